@@ -1,0 +1,141 @@
+"""The stochastic process of a model: a Markov chain, and any general clocks that run beside it."""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sojourn.compiler.laws import Law
+from sojourn.compiler.markov.graph import Graph, Numbers, add_up
+from sojourn.compiler.markov.moves import Indices, settled_moves
+from sojourn.compiler.markov.passing import Passing
+from sojourn.compiler.markov.phases import SINGLE_PHASE, with_clock
+from sojourn.compiler.markov.space import StateSpace
+from sojourn.compiler.native.types import Flags
+from sojourn.compiler.program import enabled_copies
+from sojourn.compiler.resources import NeedsSimulation
+
+
+@dataclass(frozen=True)
+class GeneralClock:
+    """A clock whose time has no phases."""
+
+    event: int
+    law: Law
+    started: Flags
+    """By node: whether the clock holds progress there, running or suspended."""
+    firing: Graph
+    """Where a firing leads: speed times chance."""
+
+    @cached_property
+    def speed(self) -> Numbers:
+        return self.firing.row_sums(self.firing.weights)
+
+
+@dataclass(frozen=True)
+class Reward:
+    """What a measure earns."""
+
+    rate: Numbers
+    """By node, per unit time."""
+    per_firing: dict[int, Numbers]
+    """For general clocks, by node."""
+    at_start: complex = 0
+
+
+class Process:
+    """Nodes are settled states with their clocks' progress. `graph` holds the exponential moves."""
+
+    def __init__(self, space: StateSpace, max_states: int, weights: Numbers | None = None) -> None:
+        self.space = space
+        self._steps = self.graph = space.graph if weights is None else space.graph.reweighted(weights)
+        self.states: Indices | slice = slice(None)
+        """Picks the nodes' entries from an array over the state space."""
+        self.progress: dict[int, Indices] = {}
+        self.clocks: list[GeneralClock] = []
+        self._passing: Passing | None = None
+        self._firing_rates: dict[int, Numbers] = {}
+        laws = {event: law for event, law in space.instance.laws.items() if law.family != "exponential"}
+        if laws or space.vanishing.any():
+            self._write_out(laws, max_states)
+
+    def _write_out(self, laws: dict[int, Law], max_states: int) -> None:
+        space = self.space
+        moves, self._passing = settled_moves(space, self._steps)
+        for position, law in laws.items():
+            event = space.instance.flat.events[position]
+            assert event.clock
+            running = space.evaluate(enabled_copies(event), space.instance.constants)[moves.states].astype(int)
+            if not law.phases and running.max() > 1:
+                message = f"several copies of `{event.label}` run at once, and its time has no phases"
+                raise NeedsSimulation.at(event.span, message)
+            moves = with_clock(moves, position, law.phases or SINGLE_PHASE, event.clock.resume, running, max_states)
+        for position, law in laws.items():
+            own = moves.events == position
+            if law.phases:
+                self._firing_rates[position] = add_up(moves.sources[own], moves.weights[own], len(moves.states))
+            elif own.any():
+                self.clocks.append(GeneralClock(position, law, moves.progress[position] > 0, moves.graph(own)))
+        self.graph = moves.graph(~np.isin(moves.events, [clock.event for clock in self.clocks]))
+        self.start, self.states, self.progress = moves.start, moves.states, moves.progress
+
+    @cached_property
+    def start(self) -> Numbers:
+        start = np.zeros(self.graph.size)
+        start[0] = 1
+        return start
+
+    @cached_property
+    def beyond(self) -> Flags:
+        """By node: whether it stands for the states past a cut-off."""
+        return ~self.space.settled[self.states]
+
+    @property
+    def size(self) -> int:
+        return self.graph.size - int(self.beyond.sum()) if self.space.beyond else self.graph.size
+
+    @property
+    def round_off(self) -> float:
+        """The relative error of the weights, beyond that of single operations."""
+        return self._passing.round_off if self._passing else 0.0
+
+    def fires(self, events: tuple[int, ...]) -> Flags:
+        """By state of the space: whether one of the events fires there."""
+        return self._steps.row_sums(np.isin(self.space.events(), events).astype(float)) > 0
+
+    def firing_reward(self, events: tuple[int, ...], amounts: Numbers) -> Reward:
+        """Each firing of the events earns the entry of `amounts` for the state in which it fires."""
+        steps, vanishing, labels = self._steps, self.space.vanishing, self.space.events()
+        earned = np.where(np.isin(labels, events), amounts[steps.sources()], 0)
+        onward = np.zeros(steps.size, np.result_type(amounts, steps.weights))
+        if self._passing:
+            onward[vanishing] = self._passing.accumulated(steps.row_sums(earned * steps.weights)[vanishing])
+        flow = steps.weights * (earned + onward[steps.targets])
+        rate = steps.row_sums(np.where(np.isin(labels, list(self.progress)), 0, flow))[self.states]
+        per_firing = {}
+        for event in self.progress:
+            total, weight = (steps.row_sums(np.where(labels == event, x, 0))[self.states] for x in (flow, steps.weights))
+            per_firing[event] = total / np.where(weight == 0, 1, weight)
+            if event in self._firing_rates:
+                rate = rate + self._firing_rates[event] * per_firing.pop(event)
+        return Reward(rate, per_firing, onward[0].item())
+
+    def stopped_at(self, stops: Flags) -> "Process":
+        """The process that stays in the first of these nodes that it enters."""
+        other = copy.copy(self)
+        other.graph = self.graph.without_rows(stops)
+        other.clocks = [replace(c, started=c.started & ~stops, firing=c.firing.without_rows(stops)) for c in self.clocks]
+        return other
+
+    def reflected(self) -> "Process":
+        """The process in which a step past the cut-off stays where it is."""
+
+        def turned(graph: Graph) -> Graph:
+            return Graph(graph.offsets, np.where(self.beyond[graph.targets], graph.sources(), graph.targets), graph.weights)
+
+        if self.space.beyond is None:
+            return self
+        other = copy.copy(self)
+        other.graph, other.clocks = turned(self.graph), [replace(c, firing=turned(c.firing)) for c in self.clocks]
+        return other

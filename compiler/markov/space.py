@@ -1,0 +1,209 @@
+"""The reachable states of a model, settled or not, and the steps between them."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sojourn.compiler import faults, progress
+from sojourn.compiler.arrays import evaluate_over
+from sojourn.compiler.evaluation import Evaluator
+from sojourn.compiler.instance import Instance
+from sojourn.compiler.markov import search
+from sojourn.compiler.markov.graph import Graph
+from sojourn.compiler.markov.search import DONE, EDGES, FOUND, FULL, PAST_CUT, Packing, Store
+from sojourn.compiler.native.kernels import kernel
+from sojourn.compiler.native.types import Flags, Floats, Ints, Longs
+from sojourn.compiler.program import program_of
+from sojourn.compiler.resources import TooLarge, check_memory
+from sojourn.compiler.stepping import new_step
+from sojourn.compiler.terms import Term
+from sojourn.grammar.diagnostics import SolveError, SpecError
+
+_LARGEST_CHUNK = 2_000_000
+"""Edges between two looks at Ctrl-C and the progress bar."""
+_KEPT_COLUMNS = 100_000
+_MOST_STATES = 2**30
+
+
+class StateSpace:
+    """States are numbered in breadth-first order from the start, which is 0.
+
+    An edge from a settled state weighs rate times chance; one from a vanishing state, where an instant event
+    is enabled, weighs its chance. If steps pass a cut-off, one last state, `beyond`, stands for their targets.
+    """
+
+    def __init__(self, instance: Instance, packing: Packing, store: Store) -> None:
+        self.instance, self.program = instance, program_of(instance.flat)
+        found, edges = int(store.count[FOUND]), int(store.count[EDGES])
+        self.beyond = found if store.count[PAST_CUT] else None
+        self.size = found + int(store.count[PAST_CUT])
+        self.packing = packing
+        self._keys = store.keys[: self.size * packing.words].reshape(self.size, packing.words)
+        store.offsets[store.count[DONE] + 1 : self.size + 1] = edges
+        self.graph = Graph(store.offsets[: self.size + 1], store.targets[:edges], store.weights[:edges])
+        self.outcomes: Ints = store.outcomes[:edges]
+        self.vanishing: Flags = store.vanishing[: self.size]
+        self._columns: dict[int, Floats] = {}
+        if self.beyond is not None:
+            self.graph.targets[self.graph.targets == search.BEYOND] = found
+            self._keys[found], self.vanishing[found] = self._keys[0], False
+
+    def adopt(self, earlier: "StateSpace") -> None:
+        """Keep all that is known about an earlier space, if only the weights differ."""
+        pairs = zip(self._structure(), earlier._structure(), strict=True)
+        if self.size == earlier.size and all(a.tobytes() == b.tobytes() for a, b in pairs):
+            self.graph, self._columns = earlier.graph.reweighted(self.graph.weights), earlier._columns
+
+    def _structure(self) -> tuple[Any, ...]:
+        return self._keys, self.packing.low, self.packing.mask, self.graph.offsets, self.graph.targets
+
+    def column(self, variable: int) -> Floats:
+        """The variable's value in every state."""
+        if variable in self._columns:
+            return self._columns[variable]
+        packing = self.packing
+        word = np.searchsorted(packing.first_variable, variable, "right") - 1
+        values: Floats = ((self._keys[:, word] >> packing.shift[variable]) & packing.mask[variable]).astype(float)
+        values += packing.low[variable]
+        if self.size <= _KEPT_COLUMNS:
+            self._columns[variable] = values
+        return values
+
+    def state(self, number: int) -> list[float]:
+        values = np.empty(len(self.packing.low))
+        search.unpack(self.packing, self._keys[number], values)
+        return list(values.tolist())
+
+    def evaluate(self, term: Term, constants: Evaluator, needed: Flags | None = None) -> Floats:
+        """The term in every state. It must be finite where `needed`, by default in settled states, and is 0 elsewhere."""
+        values = evaluate_over(term, constants, self.column, self.size)
+        needed = self.settled if needed is None else needed
+        values = np.where(needed, values, 0.0)
+        if not np.isfinite(values).all():
+            number = int(np.argmin(np.isfinite(values)))
+            raise faults.undefined_in_state(term, constants, self.instance, self.state(number), self.path_to(number))
+        return values
+
+    @functools.cached_property
+    def settled(self) -> Flags:
+        settled = ~self.vanishing
+        if self.beyond is not None:
+            settled[self.beyond] = False
+        return settled
+
+    def events(self) -> Ints:
+        """By edge."""
+        return self.program.event_of[self.outcomes]
+
+    def path_to(self, number: int) -> list[str]:
+        """A shortest sequence of events from the start."""
+        edges = np.arange(len(self.outcomes))
+        first_edge = np.zeros(self.size, np.int64)
+        first_edge[self.graph.targets[::-1]] = edges[::-1]
+        sources, events = self.graph.sources(), self.events()
+        labels = []
+        while number:
+            labels.append(self.instance.flat.events[events[first_edge[number]]].label)
+            number = sources[first_edge[number]]
+        return labels[::-1]
+
+
+def explore(instance: Instance, max_states: int, cuts: Mapping[int, int] | None = None) -> StateSpace:
+    """Find the reachable states; `cuts` gives the highest value to follow for each unbounded variable."""
+    for variable in instance.flat.variables:
+        if variable.kind == "real":
+            raise SolveError.at(variable.span, f"`{variable.label}` is real, so there are no states to count", "use --method diffusion")
+    program = program_of(instance.flat)
+    highs = [(cuts or {}).get(position, high) for position, high in enumerate(instance.high)]
+    packing = _packing(tuple(instance.low), tuple(highs))
+    step, store = new_step(program, instance), _new_store(instance, packing)
+    work_per_edge = 12 + len(highs) + program.size // (len(program.outcomes) + 1)
+    with progress.task("Exploring states") as update:
+        while store.count[DONE] < store.count[FOUND] or not store.count[FOUND]:
+            budget = min(_LARGEST_CHUNK, 512 + int(store.count[EDGES]))
+            kernel(search.search, budget * work_per_edge // 4, program.code)(program.code, program.tables, packing, store, step, budget)
+            if step.fault[0]:
+                path = StateSpace(instance, packing, store).path_to(int(store.count[DONE])) if store.count[FOUND] else []
+                raise faults.explain(program, instance, step, path)
+            if store.count[FOUND] > min(max_states, _MOST_STATES):
+                raise too_many_states(max_states)
+            if store.count[FULL]:
+                store = _grown(store, packing)
+            update(store.count[DONE], None)
+    space = StateSpace(instance, packing, store)
+    if not math.isfinite(space.graph.weights.sum()):
+        raise SpecError.at(None, "the rates add up to more than the limit on number size, 1e308")
+    return space
+
+
+def too_many_states(max_states: int) -> TooLarge:
+    return TooLarge.at(None, f"the model is past the limit on states, {max_states:,}", "raise it with --max-states, or use --method simulate")
+
+
+@functools.lru_cache(maxsize=64)
+def _packing(lows: tuple[float, ...], highs: tuple[float, ...]) -> Packing:
+    first_variable, shifts, masks, used = [0], [], [], 0
+    for position, (low, high) in enumerate(zip(lows, highs, strict=True)):
+        bits = int(high - low).bit_length()
+        if used + bits > 63:
+            first_variable.append(position)
+            used = 0
+        shifts.append(used)
+        masks.append(2**bits - 1)
+        used += bits
+    starts: Longs = np.array([*first_variable, len(lows)], np.int64)
+    return Packing(len(first_variable), starts, np.array(lows, np.int64), np.array(highs, float), np.array(shifts, np.int64), np.array(masks, np.int64))
+
+
+def _new_store(instance: Instance, packing: Packing) -> Store:
+    states, edges = 256, 2048
+    scale = [1.0] * len(instance.flat.events)
+    for event, law in instance.laws.items():
+        if law.family == "exponential":
+            scale[event] = law.args[0]
+    return Store(
+        count=np.zeros(5, np.int64),
+        keys=np.empty((states + 1) * packing.words, np.int64),
+        slots=np.zeros(2 * states, np.int32),
+        slot_mask=2 * states - 1,
+        state_room=states,
+        edge_room=edges,
+        vanishing=np.empty(states + 1, bool),
+        offsets=np.zeros(states + 2, np.int64),
+        targets=np.empty(edges, np.int32),
+        weights=np.empty(edges),
+        outcomes=np.empty(edges, np.int32),
+        scale=np.array(scale),
+        spare=np.empty(len(packing.low)),
+    )
+
+
+def _grown(store: Store, packing: Packing) -> Store:
+    store.count[FULL] = 0
+    if store.count[FOUND] == store.state_room:
+        states = store.state_room * (4 if store.state_room < 2**18 else 2)
+        store = store._replace(
+            keys=_longer(store.keys, (states + 1) * packing.words),
+            vanishing=_longer(store.vanishing, states + 1),
+            offsets=_longer(store.offsets, states + 2),
+            slots=np.zeros(2 * states, np.int32),
+            slot_mask=2 * states - 1,
+            state_room=states,
+        )
+        kernel(search.rehash, 4 * store.count[FOUND])(store, packing.words)
+    else:
+        edges = store.edge_room * (4 if store.edge_room < 2**22 else 2)
+        grown: dict[str, Any] = {name: _longer(getattr(store, name), edges) for name in ("targets", "weights", "outcomes")}
+        store = store._replace(edge_room=edges, **grown)
+    check_memory(20 * store.edge_room + (24 + 8 * packing.words) * store.state_room, "the state space")
+    return store
+
+
+def _longer(array: Any, size: int) -> Any:
+    """Pages that are never written cost no memory, so the room to spare is nearly free."""
+    longer = np.empty(size, array.dtype)
+    longer[: len(array)] = array
+    return longer

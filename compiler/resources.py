@@ -1,0 +1,41 @@
+"""The machine's memory and cores, and the refusals of work that is out of reach."""
+
+import contextlib
+import functools
+import os
+from pathlib import Path
+
+from sojourn.grammar import limits
+from sojourn.grammar.diagnostics import SolveError
+
+_ASSUMED_MEMORY = 8e9
+
+
+class TooLarge(SolveError):
+    """The work is past a limit on states or memory."""
+
+
+class NeedsSimulation(SolveError):
+    """The exact method does not cover this model or measure."""
+
+
+@functools.cache
+def memory_limit() -> float:
+    """Bytes that one solve may plan to use."""
+    sizes = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for control in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            sizes.append(int(Path(control).read_text()))
+    return limits.MEMORY_SHARE * min(sizes, default=_ASSUMED_MEMORY)
+
+
+def check_memory(needed: float, what: str) -> None:
+    if needed > memory_limit():
+        limit = f"{memory_limit() / 1e9:.1f} GB on this machine"
+        raise TooLarge.at(None, f"{what} is past the limit on memory, {limit}", "--method simulate needs little")
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

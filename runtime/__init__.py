@@ -1,0 +1,1 @@
+"""Solvers, simulation, measures and studies."""

@@ -1,0 +1,1 @@
+"""The exact method: measures from the reachable states."""

@@ -1,0 +1,60 @@
+"""The slopes of a state space's weights by a parameter."""
+
+import numpy as np
+
+from sojourn.compiler.derivative import derivative
+from sojourn.compiler.flat import Flat, leaves
+from sojourn.compiler.markov.graph import Numbers
+from sojourn.compiler.markov.space import StateSpace
+from sojourn.compiler.program import enabled_rate
+from sojourn.compiler.terms import COMPARISONS, ONE, ZERO, Term, apply, walk
+from sojourn.grammar.diagnostics import SolveError
+from sojourn.runtime.exact.rewards import SLOPE_STEP
+
+
+class NoExactSlope(SolveError):
+    """The parameter does more than scale rates and chances smoothly."""
+
+
+def depends_on(terms: list[Term], parameter: Term) -> bool:
+    return parameter in walk(terms)
+
+
+def switches_with(terms: list[Term], parameter: Term) -> bool:
+    """Whether the parameter enters a comparison, where it may cause a jump."""
+    return depends_on([part for part in walk(terms) if part.op in COMPARISONS], parameter)
+
+
+def weights_with_slope(space: StateSpace, parameter: Term) -> Numbers:
+    instance, graph = space.instance, space.graph
+    flat, constants = instance.flat, instance.constants
+    general = [flat.events[event].clock for event, law in instance.laws.items() if law.family != "exponential" and not law.phases]
+    if general or switches_with(flat.dynamic_terms(), parameter) or depends_on(_shaping_terms(flat), parameter):
+        raise NoExactSlope.at(None, "the parameter shapes the model")
+    sources, growth = graph.sources(), np.zeros(len(graph.weights))
+    for position, outcome in enumerate(space.program.outcomes):
+        event = flat.events[space.program.event_of[position]]
+        enabled = event.guard if event.rate is None else apply("lt", ZERO, enabled_rate(event))
+        factors = [enabled_rate(event) if event.rate else ONE, apply("if", enabled, outcome.chance, ONE)]
+        if event.clock and event.clock.law == "exponential":
+            factors += leaves(event.clock.args[0])
+        weight = apply("mul", *factors)
+        if (slope := derivative(weight, parameter)) is ZERO:
+            continue
+        edges = space.outcomes == position
+        fires = np.bincount(sources[edges], minlength=space.size) > 0
+        slopes = space.evaluate(slope, constants, space.settled if event.rate else space.vanishing)
+        if (slopes[~fires] != 0).any():
+            raise NoExactSlope.at(None, "a rate or chance is 0 here, and changing it changes the states")
+        growth[edges] = slopes[sources[edges]] / space.evaluate(weight, constants, fires)[sources[edges]]
+    return graph.weights * (1 + 1j * SLOPE_STEP * growth)
+
+
+def _shaping_terms(flat: Flat) -> list[Term]:
+    terms = [term for variable in flat.variables for term in (variable.low, variable.high, variable.initial)]
+    for event in flat.events:
+        if event.clock:
+            terms += [event.clock.copies, *(leaf for arg in event.clock.args for leaf in leaves(arg) if event.clock.law != "exponential")]
+        for outcome in event.outcomes:
+            terms += [*(update.value for update in outcome.updates), *(arg for draw in outcome.draws for arg in draw.args)]
+    return terms

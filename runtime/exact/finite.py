@@ -1,0 +1,188 @@
+"""Answers requests on one finite process."""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from sojourn.compiler.markov.connectivity import can_reach, reachable
+from sojourn.compiler.markov.graph import Graph, Numbers
+from sojourn.compiler.markov.process import Reward
+from sojourn.compiler.resources import NeedsSimulation
+from sojourn.compiler.native.types import Flags, Floats
+from sojourn.grammar.diagnostics import SojournError
+from sojourn.runtime.exact.embedding import Effort, embed
+from sojourn.runtime.exact.rewards import Rewards
+from sojourn.runtime.linear import transient
+from sojourn.runtime.linear.stationary import long_run, recurrent, time_spent
+from sojourn.runtime.linear.timed import Ask, Reply, Timed
+from sojourn.runtime.linear.vector import Goal
+from sojourn.runtime.requests import Estimate, Request, significant
+
+
+class Found(NamedTuple):
+    estimate: Estimate
+    lost: float = 0.0
+    """The chance of passing the cut-off before the answer is decided."""
+    at_stake: float = 0.0
+    """How much the answer could change for each unit of that chance."""
+    arrives: float = 0.0
+    """For a first passage: the chance of reaching the target."""
+    cuts: tuple[int, ...] = ()
+
+
+_Group = list[tuple[Request, Reward]]
+
+
+class Finite:
+    def __init__(self, rewards: Rewards, tolerance: float, effort: Effort) -> None:
+        self.process, self._rewards, self._tolerance, self._effort = rewards.process, rewards, tolerance, effort
+        self.occupied: Floats | None = None
+        """After a long-run request: the share of time by node."""
+
+    def solve(self, requests: list[Request]) -> dict[Request, Found | SojournError]:
+        found: dict[Request, Found | SojournError] = {}
+        groups = defaultdict(list)
+        for request in requests:
+            timing = request.kind if request.kind in ("steady", "values") else request.time is None
+            stretch = request.time if isinstance(request.time, complex) else None
+            groups[timing, request.target, request.avoid, request.start, stretch].append(request)
+        for members in groups.values():
+            try:
+                self._solve_group(members, found)
+            except SojournError as error:
+                found.update({request: error for request in members if request not in found})
+        return found
+
+    def _solve_group(self, requests: list[Request], found: dict[Request, Found | SojournError]) -> None:
+        first = requests[0]
+        if first.kind == "values":
+            found.update({each: Found(Estimate(0.0, 0.0, "", values=self._rewards.values(each))) for each in requests})
+            return
+        target, avoid = self._rewards.region(first.target), self._rewards.region(first.avoid)
+        group = []
+        for request in requests:
+            try:
+                group.append((request, self._rewards.of(request, target)))
+            except SojournError as error:
+                found[request] = error
+        if not group:
+            return
+        if first.kind == "steady":
+            replies, failed, round_off = self._steady(group), complex(0), 0.0
+        else:
+            start, failed, round_off = self._from_time(first.start, avoid)
+            replies = (self._until_stopped if first.time is None else self._timed)(group, start, target, avoid & ~target)
+        for (request, _), reply in zip(group, replies, strict=True):
+            estimate = reply.estimate
+            if request.kind == "survive":
+                estimate = estimate._replace(value=estimate.value + failed)
+            if (relative := round_off + self.process.round_off) and abs(estimate.value) < math.inf:
+                estimate = estimate._replace(error=estimate.error + 10 * relative * abs(significant(estimate.value)))
+            found[request] = reply._replace(estimate=estimate)
+
+    def _steady(self, group: _Group) -> list[Found]:
+        process = self.process
+        chain = embed(process.reflected(), self._effort)
+        rewards = [chain.fold(reward) for _, reward in group]
+        duration = chain.fold(Reward(np.ones(process.graph.size), {}))
+        vector = long_run(chain.graph, process.start, duration, Goal(rewards, self._tolerance))
+        lost = 0.0
+        if process.space.beyond is not None:
+            self.occupied = (vector.values * duration).real
+            passing = ~recurrent(chain.graph)
+            if passing[process.start != 0].any():
+                graph = embed(process, self._effort).graph
+                leaving = graph.flow_into(process.beyond)
+                lost = abs(time_spent(graph, process.start, passing, Goal([leaving], 0.01)).dot(leaving)[0])
+            lost += abs(process.start[process.beyond].sum())
+        return [
+            Found(chain.estimate(*vector.dot(reward), vector.algorithm), lost, np.abs(reward).max() if lost else 0.0)
+            for reward in rewards
+        ]
+
+    def _from_time(self, time: float, avoid: Flags) -> tuple[Numbers, complex, float]:
+        """The distribution at the time from which a target counts, less the mass that has met `avoid`.
+
+        That mass, and the relative error, come with it.
+        """
+        if not time:
+            return self.process.start, 0.0, 0.0
+        if self.process.clocks:
+            raise NeedsSimulation.at(None, "`from` is exact only where every time has phases")
+        reached, error = transient.distribution(self.process.graph.without_rows(avoid), self.process.start, time)
+        return np.where(avoid, 0, reached), reached[avoid].sum().item(), error
+
+    def _until_stopped(self, group: _Group, start: Numbers, target: Flags, avoid: Flags) -> list[Found]:
+        beyond = self.process.beyond
+        chain = embed(self.process.stopped_at(target | avoid), self._effort)
+        graph = chain.graph
+        # Paths that pass the cut-off are undecided; the others that cannot reach the target have failed.
+        doomed = ~can_reach(graph, target | beyond)
+        may_fail = bool((reachable(graph, start != 0) & doomed).any())
+        ends = {"reach": target, "survive": doomed | beyond}
+        rewards = [graph.flow_into(ends[request.kind]) if request.kind in ends else chain.fold(reward) for request, reward in group]
+        finite = [reward for (request, _), reward in zip(group, rewards, strict=True) if request.kind in ends or not may_fail]
+        if not finite:
+            return [Found(Estimate(math.inf, 0.0, "graph search"))] * len(group)
+        leaving, arriving = graph.flow_into(beyond), graph.flow_into(target)
+        spent = time_spent(graph, start, ~(target | doomed | beyond), Goal(finite, self._tolerance))
+        lost = abs(spent.dot(leaving)[0] + start[beyond].sum())
+        arrives = abs(spent.dot(arriving)[0])
+        replies = []
+        for (request, reward), folded in zip(group, rewards, strict=True):
+            value, error = spent.dot(folded)
+            if request.kind in ends:
+                replies.append(Found(chain.estimate(value + start[ends[request.kind]].sum().item(), error, spent.algorithm), lost, 1.0, arrives))
+            elif may_fail:
+                replies.append(Found(Estimate(math.inf, 0.0, "graph search")))
+            else:
+                replies.append(Found(chain.estimate(value, error, spent.algorithm), lost, float(np.abs(spent.values).sum() * np.abs(folded).max()), arrives))
+        return replies
+
+    def _timed(self, group: _Group, start: Numbers, target: Flags, avoid: Flags) -> list[Found]:
+        process, beyond = self.process, self.process.beyond
+        rewards = list({id(reward): reward for _, reward in group}.values())
+        row_of = {id(reward): row for row, reward in enumerate(rewards)}
+        asks = [Ask(row_of[id(reward)], request.time.real - request.start, request.kind == "total") for request, reward in group]
+        if beyond.any():
+            rewards.append(Reward(beyond.astype(float), {}))
+            asks += [Ask(len(rewards) - 1, ask.time, False) for ask in asks]
+        stopped = process.stopped_at(target | avoid) if (target | avoid).any() else process
+        if process.clocks:
+            from sojourn.runtime.exact import inversion
+
+            replies = inversion.solve(stopped, rewards, asks, self._tolerance, self._effort)
+        else:
+            replies = _markov_timed(stopped.graph, start, [target, avoid, beyond], rewards, asks, group[0][0].time, self._tolerance)
+        stakes = [float(np.abs(reward.rate).max() + sum(np.abs(each).max() for each in reward.per_firing.values())) for reward in rewards]
+        found = []
+        for i, (request, reward) in enumerate(group):
+            ask, (value, error, algorithm) = asks[i], replies[i]
+            lost = replies[len(group) + i] if beyond.any() else Reply(0.0, 0.0, "")
+            chance = max(0.0, abs(lost.value) - lost.error) if process.clocks else abs(lost.value)
+            value += reward.at_start * (request.kind == "total")
+            found.append(Found(Estimate(value, error, algorithm), chance, max(stakes[ask.reward], 1.0) * (ask.time if ask.accumulated else 1)))
+        return found
+
+
+def _markov_timed(graph: Graph, start: Numbers, stops: list[Flags], rewards: list[Reward], asks: list[Ask], time: complex, tolerance: float) -> list[Reply]:
+    table = np.array([reward.rate for reward in rewards])
+    if (stopped := np.logical_or.reduce(stops)).any():
+        inside = ~stopped & reachable(graph, start != 0)
+        graph = graph.lumped(inside, len(stops), np.argmax(stops, axis=0))
+        start = np.append(start[inside], [start[stop].sum() for stop in stops])
+        table = np.column_stack([table[:, inside], *(table[:, stop.argmax()] * stop.any() for stop in stops)])
+    if not np.iscomplexobj(graph.weights):
+        return transient.solve(Timed(graph, start, table, tolerance), asks)
+    # Running for longer is the same as running faster, which turns a slope by the time into one by the rates.
+    stretch = time / time.real if time.imag else 1
+    graph = graph.reweighted(graph.weights * stretch)
+    steps = float(np.abs(graph.exit_rates()).max())
+    sensitivity = max(np.abs(x.imag[x.real != 0] / x.real[x.real != 0]).max(initial=0) for x in (graph.weights, table, start))
+    replies = transient.solve(Timed(graph, start.astype(complex), table.astype(complex), tolerance), asks)
+    return [
+        Reply(reply.value * (stretch if ask.accumulated else 1), reply.error * sensitivity * (1 + min(steps * ask.time, 100)), reply.algorithm)
+        for ask, reply in zip(asks, replies, strict=True)
+    ]

@@ -1,0 +1,151 @@
+"""Replaces each general clock's life by one step, or by the Laplace transform of one."""
+
+import functools
+import graphlib
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+
+from sojourn.compiler.markov.connectivity import can_reach
+from sojourn.compiler.markov.graph import Graph, Numbers
+from sojourn.compiler.markov.passing import Passing
+from sojourn.compiler.markov.process import GeneralClock, Process, Reward
+from sojourn.compiler.native.types import Flags
+from sojourn.compiler.resources import NeedsSimulation
+from sojourn.runtime.exact.embedding import Effort, Fold
+from sojourn.runtime.exact.polynomials import Powers
+from sojourn.runtime.exact.quadrature import JumpCounts
+from sojourn.runtime.linear.vector import EPSILON
+
+
+def nesting_order(process: Process) -> list[GeneralClock]:
+    """The clocks, each before any that is suspended while it runs. Refuses clocks that overlap otherwise."""
+    events, graph = process.space.instance.flat.events, process.graph
+    sources = graph.sources()
+    inner: dict[int, list[int]] = {i: [] for i in range(len(process.clocks))}
+    for i, a in enumerate(process.clocks):
+        for j, b in enumerate(process.clocks[:i]):
+            both = a.started & b.started
+            if not both.any():
+                continue
+            names = f"`{events[b.event].label}` and `{events[a.event].label}`"
+            if (both & (a.speed > 0) & (b.speed > 0)).any():
+                raise NeedsSimulation.at(events[a.event].span, f"{names} run at the same time, and neither time has phases")
+            outer, held, short = (i, a, b) if (b.speed[both] > 0).any() else (j, b, a)
+            going_on = short.started[sources] & short.started[graph.targets]
+            if (held.speed[both] > 0).any() or (held.started[sources] != held.started[graph.targets])[going_on].any():
+                raise NeedsSimulation.at(events[a.event].span, f"{names} hold progress at the same time, and neither time has phases")
+            inner[outer].append(i + j - outer)
+    try:
+        return [process.clocks[i] for i in graphlib.TopologicalSorter(inner).static_order()]
+    except graphlib.CycleError:
+        raise NeedsSimulation.at(None, "general clocks suspend each other in a cycle") from None
+
+
+class _Stage(NamedTuple):
+    """What happens while a clock runs, in the clock's own time."""
+
+    powers: Powers
+    """Of the uniformised moves among the running nodes."""
+    firing: Any
+    leaving: Any
+    collect: Any
+
+
+def _is_steady(speed: Numbers) -> bool:
+    return bool(np.ptp(speed) <= 1e-14 * speed.max())
+
+
+class Lives:
+    """`damping` and `highest` are the real part and the largest modulus of the transform arguments to come."""
+
+    def __init__(self, process: Process, effort: Effort, damping: float = 0.0, highest: float = 0.0) -> None:
+        self._moves, self._exits = process.graph.matrix(), process.graph.exit_rates()
+        self._moves.setdiag(0)
+        self._moves = self._moves.tocoo()
+        self._fixed_stages: dict[int, _Stage] = {}
+        """Those that do not depend on the transform's argument."""
+        self.round_off = 0.0
+        self._clocks = []
+        for clock in nesting_order(process):
+            speed = clock.speed[clock.speed > 0]
+            if not len(speed):
+                continue
+            # The discount at the top speed is a scalar factor; only the rest must be uniformised away.
+            extra = (1 / speed.min() - 1 / speed.max()) * highest**2 / damping if damping else 0.0
+            rate = float((self._exits[clock.speed > 0] / speed).max() + (0 if _is_steady(speed) else extra))
+            counts = JumpCounts(clock.law, rate, effort, damping / speed.max(), highest / speed.max())
+            self._clocks.append((clock, counts))
+            self.round_off += EPSILON * (100 + 4 * rate * clock.law.mean)
+
+    def at(self, s: complex) -> tuple[Any, Numbers, list[Fold]]:
+        """The weights between nodes, the diagonal that balances them, and how to fold rewards."""
+        folds: list[Fold] = []
+        diagonal, replaced = self._exits + s, np.zeros(len(self._exits), bool)
+        blocks: list[tuple[Flags, Any]] = []
+        for clock, counts in self._clocks:
+            running = clock.speed > 0
+            ending, spending = counts.coefficients(s / clock.speed.max())
+            stage = self._fixed_stages.get(clock.event)
+            if stage is None:
+                stage = self._stage(self._steps(replaced, blocks), diagonal, clock, counts.rate, s, len(ending))
+            at_firing, spent = stage.powers.sums(ending, spending)
+            blocks.append((running, sparse.coo_array(at_firing @ stage.firing + spent @ stage.leaving)))
+            diagonal, replaced = np.where(running, 1, diagonal), replaced | running
+            folds.append(functools.partial(_fold, clock, stage.collect, at_firing, spent))
+        return self._steps(replaced, blocks), diagonal, folds
+
+    def _steps(self, replaced: Flags, blocks: list[tuple[Flags, Any]]) -> Any:
+        """The exponential moves, with the replaced rows taken from the blocks."""
+        moves, kept = self._moves, ~replaced[self._moves.row]
+        parts = [(moves.data[kept], moves.row[kept], moves.col[kept])]
+        parts += [(block.data, np.flatnonzero(rows)[block.row], block.col) for rows, block in blocks]
+        weights, *ends = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((weights, tuple(ends)), moves.shape)
+
+    def _stage(self, steps: Any, diagonal: Numbers, clock: GeneralClock, rate: float, s: complex, terms: int) -> _Stage:
+        running = clock.speed > 0
+        speed = clock.speed[running]
+        rows, collect = self._skip_pauses(steps, diagonal, clock, running)
+        per_progress = sparse.diags_array(1 / speed)
+        rows = per_progress @ rows
+        loops = rows[:, running].diagonal()
+        staying = rows[:, running] - sparse.diags_array(loops)
+        leaving = rows @ sparse.diags_array((~running).astype(float))
+        fixed = _is_steady(speed) and not (clock.started & ~running).any()
+        if s and not fixed:
+            stay = 1 - (diagonal[running] / speed - loops - s / speed.max()) / rate
+        else:
+            staying, leaving = staying.real, leaving.real
+            stay = np.maximum(1 - (staying.sum(axis=1) + leaving.sum(axis=1)) / rate, 0)
+        jump = (staying / rate + sparse.diags_array(stay)).tocsr()
+        stage = _Stage(Powers(jump, terms), per_progress @ clock.firing.matrix()[running], leaving, collect)
+        if fixed:
+            self._fixed_stages[clock.event] = stage
+        return stage
+
+    def _skip_pauses(self, steps: Any, diagonal: Numbers, clock: GeneralClock, running: Flags) -> tuple[Any, Any]:
+        """The running nodes' rows with pauses cut out, and a function that adds the pauses' rewards to theirs."""
+        paused = clock.started & ~running
+        if paused.any():
+            paused &= can_reach(Graph.from_matrix(abs(steps)).without_rows(~paused), running)
+        rows = steps[running]
+        if not paused.any():
+            return rows, lambda rate: rate[running]
+        chances = sparse.diags_array(1 / diagonal[paused]) @ steps[paused]
+        others = sparse.diags_array((~paused).astype(float))
+        passing = Passing(chances[:, paused], chances @ others)
+        self.round_off = max(self.round_off, 10 * passing.round_off)
+        pausing = rows[:, paused]
+        return rows @ others + pausing @ passing.exits, lambda rate: rate[running] + pausing @ passing.accumulated(rate[paused] / diagonal[paused])
+
+
+def _fold(clock: GeneralClock, collect: Any, at_firing: Any, spent: Any, rate: Numbers, reward: Reward) -> Numbers:
+    running = clock.speed > 0
+    earned = spent @ (collect(rate) / clock.speed[running])
+    if clock.event in reward.per_firing:
+        earned = earned + at_firing @ reward.per_firing[clock.event][running]
+    folded = rate.astype(earned.dtype)
+    folded[running] = earned
+    return folded

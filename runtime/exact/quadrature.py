@@ -1,0 +1,126 @@
+"""How many jumps of a Poisson process fall within a general time."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy import special
+
+from sojourn.compiler.laws import Law
+from sojourn.compiler.markov.graph import Numbers
+from sojourn.compiler.native.types import Floats
+from sojourn.compiler.resources import NeedsSimulation
+from sojourn.runtime.exact.embedding import Effort
+from sojourn.runtime.linear import poisson
+
+_SCORES = 14.0
+"""Times are integrated over their normal score, up to this many deviations: a tail of 1e-44."""
+_DAMPED = 45.0
+"""exp(-_DAMPED) counts as nothing in a transform."""
+_MOST_JUMPS = 2e6
+_DEVIATIONS = 13
+
+
+class JumpCounts:
+    def __init__(self, law: Law, rate: float, effort: Effort, damping: float, highest: float) -> None:
+        self.rate = rate or 1 / (law.mean or 1.0)
+        tail = _DAMPED / damping if damping else max(effort.steps / self.rate, law.mean * 2 ** (effort.level + 1))
+        order = 16 if damping else 10 + 2 * min(effort.level, 8)
+        times, weights = _nodes(law, self.rate, min(tail, _MOST_JUMPS / self.rate), highest, order)
+        inside = times <= tail
+        longest = float(times[inside].max(initial=0.0) if inside.all() else tail)
+        extra = _moment_atoms(times[~inside], weights[~inside], tail) if not damping else np.empty((2, 0))
+        self._times, self._weights = np.append(times[inside], extra[0]), np.append(weights[inside], extra[1])
+        longest = self.rate * max(longest, self._times.max(initial=0.0))
+        if longest > _MOST_JUMPS:
+            raise NeedsSimulation.at(None, f"a general time spans more than {_MOST_JUMPS:.0e} exponential moves")
+        windows = [poisson.window(self.rate * time, _DEVIATIONS) for time in self._times.tolist()]
+        last = poisson.window(longest, _DEVIATIONS)
+        columns = [np.arange(first, first + len(chances)) for first, chances in windows]
+        self._chances = sparse.csr_array(
+            (
+                np.concatenate([[], *(chances for _, chances in windows)]),
+                np.concatenate([[], *columns]).astype(np.int32),
+                np.cumsum([0, *map(len, columns)]),
+            ),
+            (len(windows), last[0] + len(last[1])),
+        )
+
+    def coefficients(self, s: complex) -> tuple[Numbers, Numbers]:
+        """By the number of jumps so far: the chance that the time ends, and the time spent, discounted at `s`."""
+        if not s:
+            ending = self._weights @ self._chances
+            return ending, poisson.exceeding(ending) / self.rate
+        ending = (self._weights * np.exp(-s * self._times)) @ self._chances
+        spent, arriving = [], complex(1)
+        for chance in ending.tolist():
+            spent.append((arriving - chance) / (self.rate + s))
+            arriving = self.rate * spent[-1]
+        # Inversion has an absolute error, so terms that only rare events need are dropped.
+        count = max(2, np.flatnonzero(np.abs(ending) + np.abs(spent) * self.rate > 1e-15).max(initial=0) + 6)
+        return ending[:count], np.array(spent[:count])
+
+
+def _nodes(law: Law, rate: float, tail: float, frequency: float, order: int) -> tuple[Floats, Floats]:
+    """Gauss-Legendre panels, fine enough for the law, for the Poisson probabilities and for the transform."""
+    if law.family == "constant":
+        return np.array([law.mean]), np.ones(1)
+    top = _SCORES + (3 * law.args[1] if law.family == "lognormal" else 0)
+    end = min(tail, float(_time_at(law, np.array([top]))[0]))
+    marks = [np.arange(1, math.sqrt(rate * end)) ** 2 / rate, end * 3.0 ** -np.arange(36)]
+    if frequency:
+        marks.append(np.arange(0, end, 4 / frequency))
+    with np.errstate(all="ignore"):
+        scores = np.concatenate([np.arange(-_SCORES, top, 0.5), [top], _score_at(law, np.concatenate(marks))])
+    edges = np.unique(np.clip(scores, -_SCORES, top))
+    points, sizes = np.polynomial.legendre.leggauss(order)
+    halves = np.diff(edges)[:, None] / 2
+    scores = (edges[:-1, None] + halves * (1 + points)).ravel()
+    weights = (halves * sizes).ravel() * np.exp(-(scores**2) / 2)
+    return _time_at(law, scores), weights / weights.sum()
+
+
+def _time_at(law: Law, score: Floats) -> Any:
+    a, b = law.args
+    below, above = special.ndtr(score), special.ndtr(-score)
+    if law.family == "lognormal":
+        return np.exp(a + b * score)
+    if law.family == "uniform":
+        return a + (b - a) * below
+    if law.family == "weibull":
+        return b * (-special.log_ndtr(-score)) ** (1 / a)
+    return b * np.where(score < 0, special.gammaincinv(a, below), special.gammainccinv(a, above))
+
+
+def _score_at(law: Law, time: Floats) -> Any:
+    a, b = law.args
+    if law.family == "lognormal":
+        return (np.log(time) - a) / b
+    if law.family == "uniform":
+        return special.ndtri(np.clip((time - a) / (b - a), 0, 1))
+    if law.family == "weibull":
+        return -special.ndtri_exp(-((time / b) ** a))
+    below = special.gammainc(a, time / b)
+    return np.where(below < 0.5, special.ndtri(below), -special.ndtri(special.gammaincc(a, time / b)))
+
+
+def _moment_atoms(times: Floats, weights: Floats, tail: float) -> Floats:
+    """Two times and their weights with the tail's mass and first moments.
+
+    Mean queue lengths depend on a heavy tail almost only through those, so they settle long before the
+    tail itself could be followed to its end.
+    """
+    mass = weights.sum()
+    if not mass:
+        return np.empty((2, 0))
+    excess = times - tail
+    mean = weights @ excess / mass
+    variance, skew = (weights @ (excess - mean) ** power / mass for power in (2, 3))
+    if variance <= (1e-8 * mean) ** 2:
+        return np.array([[tail + mean], [mass]])
+    far = skew / (2 * variance) + math.hypot(skew / (2 * variance), math.sqrt(variance))
+    # The third moment is given up where it would put the far atom out of reach.
+    far = max(variance / mean, min(far, 4 * tail))
+    near = variance / far
+    return np.array([[tail + mean - near, tail + mean + far], [mass * far / (far + near), mass * near / (far + near)]])

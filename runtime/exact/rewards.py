@@ -1,0 +1,55 @@
+"""A request's terms as arrays over the nodes of a process."""
+
+import numpy as np
+
+from sojourn.compiler.derivative import derivative
+from sojourn.compiler.markov.graph import Numbers
+from sojourn.compiler.markov.process import Process, Reward
+from sojourn.compiler.native.types import Flags, Floats
+from sojourn.compiler.terms import Term
+from sojourn.runtime.requests import Bound, Request
+
+SLOPE_STEP = 2.0**-100
+"""While a slope is taken, each number x travels as x + i * SLOPE_STEP * x', and arithmetic carries x' along."""
+
+
+class Rewards:
+    def __init__(self, process: Process, slope_by: Term | None = None) -> None:
+        self.process, self._slope_by = process, slope_by
+        self._known: dict[Request, Reward] = {}
+
+    def region(self, condition: Bound | None) -> Flags:
+        if condition is None:
+            return np.zeros(self.process.graph.size, bool)
+        return self.process.space.evaluate(condition.term, condition.constants)[self.process.states] != 0
+
+    def of(self, request: Request, target: Flags | None = None) -> Reward:
+        """Requests that differ only in their time get the same object."""
+        key = request._replace(time=None)
+        if key not in self._known:
+            self._known[key] = self._reward(request, target)
+        return self._known[key]
+
+    def values(self, request: Request) -> Floats:
+        assert request.x
+        needed = self.process.space.settled if request.events is None else self.process.fires(request.events)
+        return np.unique(self._evaluate(request.x, needed)[needed].real if needed.any() else np.zeros(1))
+
+    def _reward(self, request: Request, target: Flags | None) -> Reward:
+        process = self.process
+        if request.events is not None:
+            amounts = self._evaluate(request.x, process.fires(request.events)) if request.x else np.ones(process.space.size)
+            return process.firing_reward(request.events, amounts)
+        if request.x is None:
+            assert target is not None
+            return Reward((target if request.kind == "reach" else ~target).astype(float), {})
+        needed = process.space.settled
+        if request.target:
+            needed = needed & (process.space.evaluate(request.target.term, request.target.constants) == 0)
+        return Reward(self._evaluate(request.x, needed)[process.states], {})
+
+    def _evaluate(self, x: Bound, needed: Flags) -> Numbers:
+        values = self.process.space.evaluate(x.term, x.constants, needed)
+        if self._slope_by is None:
+            return values
+        return values + 1j * SLOPE_STEP * self.process.space.evaluate(derivative(x.term, self._slope_by), x.constants, needed)

@@ -1,0 +1,1 @@
+"""Linear algebra on Markov chains. Nothing here knows about specs."""

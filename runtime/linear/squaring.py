@@ -1,0 +1,82 @@
+"""Transient solutions of small chains by repeated squaring, whose cost barely grows with the horizon.
+
+All terms are non-negative and rows are kept summing to 1, so tiny probabilities keep their digits.
+"""
+
+import math
+
+import numpy as np
+
+from sojourn.compiler.markov.graph import Graph, Numbers
+from sojourn.runtime.linear.timed import Ask, Reply, Timed
+from sojourn.runtime.linear.vector import EPSILON
+
+_TERMS = 18
+_NEGLIGIBLE = 1e-295
+
+
+def seconds(size: int, steps: float) -> float:
+    """A rough cost, for choosing between methods."""
+    return (math.log2(steps + size) + _TERMS) * size**3 / 1.5e10
+
+
+def solve(problem: Timed, asks: list[Ask]) -> list[Reply]:
+    times = sorted({ask.time for ask in asks})
+    row_of = {time: row for row, time in enumerate(times)}
+    rewards = np.concatenate([problem.rewards, np.abs(problem.rewards)]).T
+    at, integrals, squarings = propagate(problem.graph, problem.start, times, rewards)
+    tables = ((at @ rewards).tolist(), integrals.tolist())
+    relative = EPSILON * (squarings + _TERMS) * (4 + problem.graph.size / 16)
+    replies = []
+    for ask in asks:
+        row = tables[ask.accumulated][row_of[ask.time]]
+        size = abs(row[len(problem.rewards) + ask.reward])
+        # A probability such as exp(-700) magnifies any error in its exponent.
+        magnified = 1 + max(0.0, -math.log(size + _NEGLIGIBLE)) / 8
+        replies.append(Reply(row[ask.reward], relative * size * magnified, "matrix squaring"))
+    return replies
+
+
+def propagate(graph: Graph, start: Numbers, times: list[float], rewards: Numbers) -> tuple[Numbers, Numbers, int]:
+    """The distributions at rising, positive times, the integrals of the reward columns, and the squarings done."""
+    jump = np.zeros((graph.size, graph.size), graph.weights.dtype)
+    np.add.at(jump, (graph.sources(), graph.targets), graph.weights)
+    np.fill_diagonal(jump, 0)
+    exits = jump.sum(axis=1)
+    rate = float(exits.real.max()) or 1 / times[-1]
+    np.fill_diagonal(jump, rate - exits)
+    jump /= rate
+    # Many steps even for the shortest time, so that no likely path needs more jumps in one than the series has.
+    step = 2.0 ** max(-1000, math.floor(math.log2(min(0.5 / rate, times[0] / graph.size))))
+    rests = np.fmod(times, step)
+    counts = [_whole_steps(time, step) for time in times]
+    at, spent = _series(np.tile(start, (len(times), 1)), jump, rate * rests[:, None])
+    power, dwell = _series(np.eye(graph.size), jump, np.full((1, 1), rate * step))
+    integrals, gain = spent @ rewards / rate, dwell @ rewards / rate
+    squarings = counts[-1].bit_length()
+    for bit in range(squarings):
+        power /= power.sum(axis=1, keepdims=True)
+        power[np.abs(power) < _NEGLIGIBLE] = 0
+        if rows := [row for row, count in enumerate(counts) if count >> bit & 1]:
+            integrals[rows] += at[rows] @ gain
+            at[rows] = at[rows] @ power
+        gain = gain + power @ gain
+        power = power @ power
+    return at, integrals, squarings
+
+
+def _whole_steps(time: float, step: float) -> int:
+    """Exact even where the quotient would overflow."""
+    (a, b), (c, d) = time.as_integer_ratio(), step.as_integer_ratio()
+    return a * d // (b * c)
+
+
+def _series(rows: Numbers, jump: Numbers, mean: Numbers) -> tuple[Numbers, Numbers]:
+    """The rows after a Poisson number of jumps, and the expected visits before the last jump."""
+    weight = np.exp(-mean)
+    after, before, visited = weight * rows, np.zeros_like(rows), rows
+    for count in range(1, _TERMS):
+        weight = weight * mean / count
+        rows = rows @ jump
+        after, before, visited = after + weight * rows, before + weight * visited, visited + rows
+    return after, before

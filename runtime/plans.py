@@ -1,0 +1,146 @@
+"""Each measure function as linear requests, so that the exact and diffusion methods share its meaning.
+
+A plan is a generator that yields requests and receives their estimates. All plans advance together, so a
+method sees every time and reward of a round at once.
+"""
+
+import functools
+from collections.abc import Generator, Iterable
+
+import numpy as np
+
+from sojourn.compiler.terms import Term, apply, constant
+from sojourn.grammar.diagnostics import SojournError, SolveError
+from sojourn.runtime.requests import Bound, Estimate, Method, Question, Request
+
+Plan = Generator[list[Request], list[Estimate], Estimate]
+_PROBES = 15
+
+
+def answer(method: Method, questions: Iterable[Question]) -> dict[Question, Estimate | SojournError]:
+    answers: dict[Question, Estimate | SojournError] = {}
+    plans = {question: _plan(question) for question in questions}
+    waiting = {question: next(plan) for question, plan in plans.items()}
+    while waiting:
+        requests = list({request: None for batch in waiting.values() for request in batch})
+        replies = dict(zip(requests, method.estimate(requests), strict=True))
+        for question, batch in list(waiting.items()):
+            try:
+                waiting[question] = plans[question].send([_unwrapped(replies[request]) for request in batch])
+                continue
+            except StopIteration as finished:
+                answers[question] = finished.value
+            except SojournError as error:
+                answers[question] = error
+            del waiting[question]
+    return answers
+
+
+def _unwrapped(reply: Estimate | SojournError) -> Estimate:
+    if isinstance(reply, SojournError):
+        raise reply
+    return reply
+
+
+def _plan(question: Question) -> Plan:
+    query = question.query
+    match query.kind:
+        case "var":
+            return (yield from _variance(question))
+        case "quantile":
+            return (yield from _quantile(question))
+        case "mean":
+            return (yield from _means(question, [_x(question).term]))[0]
+        case "freq":
+            request = Request("steady", events=query.events)
+        case "count" | "total":
+            request = Request("total", question.x, query.events, question.target, time=question.time)
+        case _:
+            kind = query.kind
+            assert kind == "reach" or kind == "survive"
+            request = Request(kind, None, None, question.target, question.avoid, question.time, question.start)
+    return (yield [request])[0]
+
+
+def _x(question: Question) -> Bound:
+    assert question.x
+    return question.x
+
+
+def _means(question: Question, terms: list[Term]) -> Generator[list[Request], list[Estimate], list[Estimate]]:
+    """The means of terms under the question's distribution: long-run, at a time, or seen by an event."""
+    x, events = _x(question), question.query.events
+    bounds = [x if term is x.term else Bound(term, x.key, x.constants) for term in terms]
+    if events is None:
+        return (yield [Request("steady" if question.time is None else "at", each, time=question.time) for each in bounds])
+    *sums, frequency = yield [*(Request("steady", each, events) for each in bounds), Request("steady", None, events)]
+    if frequency.value == 0:
+        raise SolveError.at(question.query.span, "the event of `seen_by` does not fire in the long run")
+    ratios = [each.value / frequency.value for each in sums]
+    return [
+        each._replace(value=ratio, error=(each.error + abs(ratio) * frequency.error) / abs(frequency.value))
+        for each, ratio in zip(sums, ratios, strict=True)
+    ]
+
+
+def _variance(question: Question) -> Plan:
+    x = _x(question).term
+    mean, square = yield from _means(question, [x, _square(x)])
+    if isinstance(mean.value, complex) or square.value - mean.value**2 < 0.1 * square.value:
+        # Moments about the mean lose no digits, but cannot be shared between the points of a sweep.
+        centred = apply("sub", x, constant(mean.value.real))
+        mean, square = yield from _means(question, [centred, apply("mul", centred, centred)])
+    error = square.error + (2 * abs(mean.value) + mean.error) * mean.error
+    return square._replace(value=square.value - mean.value**2, error=error)
+
+
+@functools.lru_cache(maxsize=256)
+def _square(x: Term) -> Term:
+    return apply("mul", x, x)
+
+
+def _quantile(question: Question) -> Plan:
+    """The least value that x stays at or below with the given probability."""
+    ask = Request("values", question.x, question.query.events)
+    values = (yield [ask])[0].values
+    high = 1.0 if values is None else float(values[-1])
+    while (found := (yield from _first_enough(question, [high])))[0]:
+        high = 2 * abs(high) + 1
+        if high > 1e300:
+            raise SolveError.at(question.query.span, "this quantile is infinite")
+    if values is None:
+        return (yield from _continuous_quantile(question, high))
+    # Asking about `high` may have moved a cut-off, and so have brought new values.
+    values = (yield [ask])[0].values
+    assert values is not None
+    values = values[values <= high]
+    while len(values) > 1:
+        cuts = np.unique(np.linspace(0, len(values) - 2, _PROBES).astype(int))
+        values = np.split(values, cuts + 1)[(yield from _first_enough(question, values[cuts].tolist()))[0]]
+    return found[1]._replace(value=float(values[0]), error=0.0)
+
+
+def _continuous_quantile(question: Question, high: float) -> Plan:
+    low = -1.0
+    while not (yield from _first_enough(question, [low]))[0]:
+        low *= 2
+    span = high - low
+    while high - low > 1e-12 * max(abs(low), abs(high), 1e-3 * span):
+        points = np.linspace(low, high, _PROBES + 2).tolist()
+        position, _ = yield from _first_enough(question, points[1:-1])
+        low, high = points[position : position + 2]
+    # The error in probability becomes one in x through the density nearby.
+    near = [apply("le", _x(question).term, constant(high + side * 1e-3 * span)) for side in (-1, 1)]
+    below, above = yield from _means(question, near)
+    error = 2 * above.error * 2e-3 * span / max(above.value - below.value, 1e-300)
+    return above._replace(value=high, error=high - low + error)
+
+
+def _first_enough(question: Question, points: list[float]) -> Generator[list[Request], list[Estimate], tuple[int, Estimate]]:
+    """The position of the first point at or above the quantile, and one of the estimates behind that."""
+    x, level = _x(question).term, question.level
+    # The smaller tail is the one that keeps its digits.
+    terms = [apply("lt", constant(p), x) if level > 0.5 else apply("le", x, constant(p)) for p in points]
+    tails = yield from _means(question, terms)
+    margins = [(1 - level - tail.value if level > 0.5 else tail.value - level) + tail.error for tail in tails]
+    return next((i for i, margin in enumerate(margins) if margin >= 0), len(points)), tails[0]

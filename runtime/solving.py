@@ -1,0 +1,175 @@
+"""Solves a model at one or many points: picks the method, and shares the work between points."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from sojourn.compiler.flat import Query
+from sojourn.compiler.instance import Instance
+from sojourn.compiler.resources import NeedsSimulation
+from sojourn.compiler.markov.space import StateSpace
+from sojourn.compiler.model import CheckedModel
+from sojourn.compiler.overrides import Overrides
+from sojourn.compiler.terms import Term
+from sojourn.compiler.warnings import reached_warnings, static_warnings
+from sojourn.grammar.diagnostics import Diagnostic, SojournError, SolveError, SpecError, suggestion, warning
+from sojourn.runtime import plans
+from sojourn.runtime.combine import Answer, combine, queries_in
+from sojourn.runtime.exact.method import Exact
+from sojourn.runtime.options import SIMULATION_TOLERANCE, Options
+from sojourn.runtime.requests import Estimate, Question, question_of
+from sojourn.runtime.results import Measure, Result
+
+
+@dataclass
+class _Point:
+    instance: Instance
+    terms: dict[str, Term]
+    questions: dict[Query, Question] = field(default_factory=dict)
+    own: dict[Query, Answer] = field(default_factory=dict)
+    """Answers that no other point can share: slopes, and faults in a question."""
+
+
+class Solver:
+    """Solves one model for chosen measures. It keeps the last state space, for the next point to reuse."""
+
+    def __init__(self, model: CheckedModel, show: Sequence[str] | None, options: Options) -> None:
+        self.model, self.options = model, options
+        self.show = None if show is None else tuple(show)
+        self.space: StateSpace | None = None
+        known = [*model.names.measures, *model.refused]
+        for name in self.show or ():
+            if name.partition("[")[0] not in known:
+                fix = suggestion(name, known) or f"the measures are {', '.join(known) or 'none'}"
+                raise SpecError.at(None, f"unknown measure `{name}`", fix)
+
+    def solve(self, overrides: Overrides) -> Result:
+        """One point, with warnings. A fault of the whole model is raised."""
+        result = self.solve_alike([self.model.bind(overrides)])[0]
+        found = static_warnings(self.model)
+        if self.space:
+            found += reached_warnings(self.space, [q for term in self._shown(self.space.instance).values() for q in queries_in(term)])
+        return replace(result, warnings=(*found, *self._missed_tolerances(result)))
+
+    def solve_alike(self, instances: list[Instance]) -> list[Result]:
+        """Points whose processes are the same, in one pass."""
+        first = instances[0]
+        points = [self._point(instance, self._shown(instance)) for instance in instances]
+        method = self.method_for(first)
+        answers: dict[Question, Answer] = {}
+        states = self._answer(method, points, answers)
+        method = "exact" if method == "auto" else method
+        return [
+            Result(self.model.name, point.instance.parameters, states, self._measures(point, answers, method))
+            for point in points
+        ]
+
+    def measure(self, instance: Instance, term: Term) -> Measure:
+        """Any one measure at one point."""
+        point, method = self._point(instance, {"": term}), self.method_for(instance)
+        answers: dict[Question, Answer] = {}
+        self._answer(method, [point], answers)
+        return self._measures(point, answers, method)[""]
+
+    def method_for(self, instance: Instance) -> str:
+        method = self.options.method or self.model.method
+        return "diffusion" if method == "auto" and any(v.kind == "real" for v in instance.flat.variables) else method
+
+    def failed(self, parameters: dict[str, Any], failure: SojournError) -> Result:
+        """The row of a sweep for a point at which nothing can be computed."""
+        method = self.options.method or self.model.method
+        missing = Measure(None, None, "exact" if method == "auto" else method, failure=failure)
+        names = self.show or [name for name, each in self.model.names.measures.items() if not each.binders]
+        return Result(self.model.name, parameters, None, dict.fromkeys(names, missing), failure=failure)
+
+    def _shown(self, instance: Instance) -> dict[str, Term]:
+        measures = instance.flat.measures
+        if self.show is None:
+            return measures
+        shown = {}
+        for name in self.show:
+            members = {name: measures[name]} if name in measures else {k: v for k, v in measures.items() if k.startswith(name + "[")}
+            if not members and "[" in name:
+                raise SpecError.at(None, f"unknown measure `{name}`", suggestion(name, measures))
+            shown.update(members)
+        return shown
+
+    def _point(self, instance: Instance, terms: dict[str, Term]) -> _Point:
+        point = _Point(instance, terms)
+        for query in {query: None for term in point.terms.values() for query in queries_in(term)}:
+            try:
+                if query.kind == "slope":
+                    from sojourn.runtime.slopes import slope
+
+                    point.own[query] = slope(self, instance, query)
+                else:
+                    point.questions[query] = question_of(query, instance.constants)
+            except SojournError as error:
+                point.own[query] = (self.method_for(instance).replace("auto", "exact"), error)
+        return point
+
+    def _answer(self, method: str, points: list[_Point], answers: dict[Question, Answer]) -> int | None:
+        """Fill in the answers; returns the number of states."""
+        instance = points[0].instance
+        questions = list({question: None for point in points for question in point.questions.values()})
+        if method == "diffusion":
+            from sojourn.runtime.diffusion.method import DiffusionMethod
+
+            diffusion = DiffusionMethod(instance, self.options)
+            answers.update(_labelled("diffusion", plans.answer(diffusion, questions)))
+            return diffusion.states
+        states, reasons = None, dict.fromkeys(questions, "")
+        if method != "simulate":
+            try:
+                exact = Exact(instance, self.options, self.space)
+                answers.update(_labelled("exact", plans.answer(exact, questions)))
+                states, self.space = exact.states, exact.space
+                reasons = {q: reply.diagnostics[0].message for q, (_, reply) in answers.items() if isinstance(reply, NeedsSimulation)}
+            except NeedsSimulation as error:
+                if method == "exact":
+                    raise
+                reasons = dict.fromkeys(questions, error.diagnostics[0].message)
+        if reasons and method != "exact":
+            self._simulate(points, reasons, answers)
+        return states
+
+    def _simulate(self, points: list[_Point], reasons: dict[Question, str], answers: dict[Question, Answer]) -> None:
+        from sojourn.runtime.simulation.method import simulate
+
+        def shortfall(found: dict[Question, Estimate | SojournError]) -> float:
+            """How many times too wide the widest interval is."""
+            trial = answers | dict(_labelled("simulate", found))
+            measures = [m for point in points for m in self._measures(point, trial, "simulate").values()]
+            widths = [m.error / abs(m.value) for m in measures if m.method == "simulate" and m.error and m.value]
+            return max(widths, default=0) / (self.options.tolerance or SIMULATION_TOLERANCE)
+
+        for question, reply in simulate(points[0].instance, list(reasons), self.options, shortfall).items():
+            if reasons[question] and isinstance(reply, Estimate):
+                reply = reply._replace(note="; ".join(filter(None, [f"simulated because {reasons[question]}", reply.note])))
+            answers[question] = ("simulate", reply)
+
+    def _measures(self, point: _Point, answers: dict[Question, Answer], method: str) -> dict[str, Measure]:
+        def answer(query: Query) -> Answer:
+            return point.own.get(query) or answers.get(point.questions[query], _NOT_YET)
+
+        measures = {name: combine(term, point.instance.constants, answer, method) for name, term in point.terms.items()}
+        for name, reason in self.model.refused.items():
+            if self.show is None or name in self.show:
+                measures[name] = Measure(None, None, method, failure=SolveError(reason))
+        return measures
+
+    def _missed_tolerances(self, result: Result) -> Iterable[Diagnostic]:
+        for name, measure in result.items():
+            simulated = measure.method == "simulate"
+            wanted = self.options.tolerance or (SIMULATION_TOLERANCE if simulated else self.options.numerical_tolerance)
+            if measure.value and measure.error and math.isfinite(measure.value) and measure.error > wanted * abs(measure.value):
+                message = f"`{name}` has a relative error of {measure.error / abs(measure.value):.1e}, above the tolerance {wanted:g}"
+                yield warning(None, message, *(["allow more with --max-events"] if simulated else []))
+
+
+_NOT_YET: Answer = ("simulate", SolveError.at(None, "not simulated yet"))
+
+
+def _labelled(method: str, replies: dict[Question, Estimate | SojournError]) -> Iterable[tuple[Question, Answer]]:
+    return ((question, (method, reply)) for question, reply in replies.items())

@@ -1,0 +1,1 @@
+"""Sweeps, optimal designs, sensitivities and published tables."""
