@@ -33,6 +33,11 @@ def evaluate_over(term: Term, constants: Evaluator, column: Callable[[int], Floa
     return result if result.ndim else np.full(size, result)
 
 
+def values_at(term: Term, constants: Evaluator, x: Floats) -> Floats:
+    """The term of a model with one variable, at each of its values."""
+    return evaluate_over(term, constants, lambda _: x.ravel(), x.size).reshape(x.shape)
+
+
 @functools.lru_cache(maxsize=256)
 def _order(term: Term) -> list[Term]:
     return walk([term], lambda part: part.is_constant)

@@ -45,8 +45,10 @@ class Source:
     def __init__(self, reserved: int = 0) -> None:
         self.lines: list[str] = []
         self._reserved = reserved
-        self._slots: list[tuple[Term, bool]] = []
-        self._places: dict[tuple[Term, ...], int] = {}
+        self._slots: list[tuple[Term, bool, int]] = []
+        self._places: dict[tuple[Any, ...], int] = {}
+        self.binding = 0
+        """Which set of parameter values the constants placed from now on belong to."""
 
     def add(self, line: str, depth: int = 1) -> None:
         self.lines.append("    " * depth + line + "\n")
@@ -55,21 +57,22 @@ class Source:
 
     def place(self, *constants: Term) -> int:
         """Where these constants lie, side by side, in `p`."""
-        if constants not in self._places:
-            self._places[constants] = self._reserved + len(self._slots)
-            self._slots += [(term, _is_total(term)) for term in constants]
-        return self._places[constants]
+        key = (self.binding, *constants)
+        if key not in self._places:
+            self._places[key] = self._reserved + len(self._slots)
+            self._slots += [(term, _is_total(term), self.binding) for term in constants]
+        return self._places[key]
 
-    def values(self, constants: Evaluator, reserved: list[float]) -> Floats:
-        slots = [constants(term) if total else constants.or_nan(term) for term, total in self._slots]
+    def values(self, bindings: list[Evaluator], reserved: list[float]) -> Floats:
+        slots = [bindings[i](term) if total else bindings[i].or_nan(term) for term, total, i in self._slots]
         return np.array(reserved + slots, float)
 
-    def module(self) -> Any:
-        return _module("".join(self.lines))
+    def text(self) -> str:
+        return "".join(self.lines)
 
 
 @functools.lru_cache(maxsize=128)
-def _module(text: str) -> types.ModuleType:
+def module_of(text: str) -> Any:
     """Models that print alike share one module, and so its machine code."""
     module = types.ModuleType("generated")
     vars(module).update({name: value for name, value in vars(arithmetic).items() if not name.startswith("_")})

@@ -128,6 +128,10 @@ class Query:
     parameter: Term | None = None
     """The `param` term of `slope`."""
 
+    @property
+    def is_long_run(self) -> bool:
+        return self.kind in ("mean", "var", "quantile", "freq") and self.time is None
+
     def state_terms(self) -> list[Term]:
         return [term for term in (self.x, self.target, self.avoid) if term]
 

@@ -17,7 +17,12 @@ from sojourn.grammar.diagnostics import SpecError, raise_all
 class Instance:
     def __init__(self, flat: Flat, constants: Evaluator) -> None:
         self.flat, self.constants = flat, constants
+        self.parameters: dict[str, Any] = {}
+        """Each parameter's value as a bool, int, float or list. Those with no value are left out."""
         raise_all(unmet(flat, constants))
+        for name, value in flat.parameters.items():
+            with contextlib.suppress(MissingValue):
+                self.parameters[name] = python_value(value, constants)
         self.low = [constants(variable.low) for variable in flat.variables]
         self.high = [constants(variable.high) for variable in flat.variables]
         self.initial = [constants(variable.initial) for variable in flat.variables]
@@ -32,15 +37,6 @@ class Instance:
             position: law_of(event.clock, constants) for position, event in enumerate(flat.events) if event.clock
         }
         """The time of each `after` event, by the event's position."""
-
-    @cached_property
-    def parameters(self) -> dict[str, Any]:
-        """Each parameter's value as a bool, int, float or list. Those with no value are left out."""
-        found = {}
-        for name, value in self.flat.parameters.items():
-            with contextlib.suppress(MissingValue):
-                found[name] = python_value(value, self.constants)
-        return found
 
     @cached_property
     def process_key(self) -> tuple[Any, ...]:

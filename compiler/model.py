@@ -3,6 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,7 +18,7 @@ from sojourn.compiler.overrides import Overrides, check_types, declared_paramete
 from sojourn.compiler.terms import PARAM
 from sojourn.grammar import syntax as s
 from sojourn.grammar.diagnostics import Diagnostic, SpecError, raise_all
-from sojourn.grammar.parser import allow_deep_trees
+from sojourn.grammar.feeding import allow_deep_trees
 
 _D = TypeVar("_D", bound=s.Declaration)
 _KEPT_SHAPES = 16
@@ -34,6 +35,7 @@ class CheckedModel:
         self.refused = refused or {}
         """Measures that an imported model asks for and that Sojourn cannot express, with the reason."""
         self.names = resolve_names(spec.declarations)
+        self._check_studies()
         self._shapes: list[tuple[Any, Flattener]] = []
         self._lock = threading.RLock()
         # Defaults that break a requirement are no fault yet: the caller may override them.
@@ -42,6 +44,16 @@ class CheckedModel:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return CheckedModel, (self.spec, self.name, self.folder, self.refused)
+
+    def _check_studies(self) -> None:
+        errors: list[Diagnostic] = []
+        for study in self.declarations(s.Study):
+            for each in (*study.settings, *getattr(study, "ranges", ())):
+                try:
+                    declared_parameter(self.names, each.name, each.span)
+                except SpecError as error:
+                    errors += error.diagnostics
+        raise_all(errors)
 
     def declarations(self, kind: type[_D]) -> list[_D]:
         return [each for each in self.spec.declarations if isinstance(each, kind)]
@@ -55,12 +67,16 @@ class CheckedModel:
         return next((each.description for each in self.declarations(s.Title)), "")
 
     @property
+    def is_imported(self) -> bool:
+        return self.spec.language == "prism"
+
+    @property
     def method(self) -> str:
         return next((each.name for each in self.declarations(s.Method)), "auto")
 
     def extended(self, declarations: Iterable[s.Declaration]) -> "CheckedModel":
         added = tuple(declarations)
-        spec = s.Spec(self.spec.source, self.spec.declarations + added)
+        spec = replace(self.spec, declarations=self.spec.declarations + added)
         return CheckedModel(spec, self.name, self.folder, self.refused) if added else self
 
     def bind(self, overrides: Overrides) -> Instance:
@@ -74,6 +90,14 @@ class CheckedModel:
         """The Python value of an expression over parameters."""
         value = restricted(self.lower(expr, overrides), expr, PARAM, "this value")
         return python_value(value, Evaluator(split_overrides(self.names, overrides)[0]))
+
+    def parameter_values(self, overrides: Overrides) -> dict[str, Any]:
+        """The parameters as far as they have values, even where the model cannot be bound to them."""
+        found = {}
+        for declared in self.declarations(s.Param):
+            with contextlib.suppress(SpecError):
+                found[declared.name] = self.constant(s.Name(declared.span, declared.name), overrides)
+        return found | {name: value for name, value in overrides.items() if name not in found and "[" not in name}
 
     def settings(self, settings: Iterable[s.Setting], overrides: Overrides) -> dict[str, Any]:
         """The overrides with `p = e, ...` added; each `e` sees those before it."""

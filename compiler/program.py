@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sojourn.compiler.emit import Block, Source
+from sojourn.compiler.emit import Block, Source, module_of
 from sojourn.compiler.flat import Event, Flat
 from sojourn.compiler.instance import Instance
 from sojourn.compiler.native.types import Flags, Floats, Longs
@@ -15,7 +15,7 @@ from sojourn.compiler.terms import DRAW, ONE, ZERO, Term, apply
 from sojourn.grammar.limits import WHOLE_NUMBER
 
 GEOMETRIC, POISSON, BINOMIAL, PICK = range(4)
-_DRAW_LAWS = {"geometric": GEOMETRIC, "poisson": POISSON, "binomial": BINOMIAL, "pick": PICK}
+DRAW_LAWS = {"geometric": GEOMETRIC, "poisson": POISSON, "binomial": BINOMIAL, "pick": PICK}
 NONE_ENABLED, UNDEFINED = -1, -2
 
 
@@ -67,19 +67,20 @@ class Program:
             _starts([len(event.outcomes) for event in flat.events]),
             _starts([len(outcome.draws) for outcome in self.outcomes]),
             _starts([len(draw.args) for _, draw in draws]),
-            np.array([_DRAW_LAWS[draw.law] for _, draw in draws], np.int64),
+            np.array([DRAW_LAWS[draw.law] for _, draw in draws], np.int64),
             np.array([all(_is_monotone(each.value) for each in outcome.updates) for outcome, _ in draws], bool),
         )
         self._source = Source(reserved=2 * len(flat.variables))
         self._source.add(f"width, events = {len(flat.variables)}, {len(flat.events)}", 0)
         for write in (self._rates, self._chances, self._draw_arguments, self._update, self._switch, self._instant):
             write()
-        self.code: Code = self._source.module()
+        self.text = self._source.text()
+        self.code: Code = module_of(self.text)
         self.size = len(self._source.lines)
 
     def constants(self, instance: Instance) -> Floats:
         """The array `p`: the variables' lowest values, their highest, and the other constants."""
-        return self._source.values(instance.constants, instance.low + [min(x, WHOLE_NUMBER) for x in instance.high])
+        return self._source.values([instance.constants], instance.low + [min(x, WHOLE_NUMBER) for x in instance.high])
 
     def _open(self, signature: str) -> Block:
         self._source.add(f"def {signature}:", 0)

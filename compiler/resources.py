@@ -19,6 +19,10 @@ class NeedsSimulation(SolveError):
     """The exact method does not cover this model or measure."""
 
 
+class Unstable(SolveError):
+    """The model has no long run."""
+
+
 @functools.cache
 def memory_limit() -> float:
     """Bytes that one solve may plan to use."""

@@ -21,6 +21,8 @@ def static_warnings(model: CheckedModel) -> list[Diagnostic]:
 
 def reached_warnings(space: StateSpace, queries: Iterable[Query]) -> list[Diagnostic]:
     """What the reachable states show."""
+    if not space.complete:
+        return []
     events = space.instance.flat.events
     taken = np.zeros(len(space.program.outcomes), bool)
     taken[space.outcomes] = True
@@ -28,7 +30,7 @@ def reached_warnings(space: StateSpace, queries: Iterable[Query]) -> list[Diagno
     fired = {events[event].span for event in space.program.event_of[taken]}
     idle = {event.span: event.label.partition("[")[0] for event in events if event.span not in fired}
     found = [warning(span, f"the event `{name}` never fires with these parameters") for span, name in idle.items()]
-    long_run = next((q for q in queries if q.kind in ("mean", "var", "quantile", "freq") and q.time is None), None)
+    long_run = next((query for query in queries if query.is_long_run), None)
     if long_run and space.size > 1:
         of_state, closed = space.graph.analysis(classes)
         if len(closed) > 1 and (traps := (closed & (np.bincount(of_state) == 1))[of_state] & space.settled).any():

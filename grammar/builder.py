@@ -26,13 +26,42 @@ def _chain(_: object, *parts: Any) -> s.Chain:
 
 
 @v_args(inline=True)
-class Builder(Transformer[Token, Any]):
+class ExpressionBuilder(Transformer[Token, Any]):
+    """The rules that specs and PRISM files have in common."""
+
     disjunction = conjunction = comparison = sum = product = power = _chain
 
     def items(self, *items: Any) -> tuple[Any, ...]:
         return items
 
-    spec = updates = items
+    def unary(self, op: Word, operand: s.Expr) -> s.Expr:
+        return operand if op == "+" else s.Unary(op.span.to(operand.span), str(op), operand)
+
+    def number(self, digits: Word) -> s.Constant:
+        value = float(digits)
+        if math.isinf(value) or (value == 0 and digits.lower().partition("e")[0].strip("0.")):
+            raise SpecError.at(digits.span, "this number is past the limit on number size, 1e-308 to 1e308")
+        return s.Constant(digits.span, value)
+
+    def word(self, word: Word) -> s.Constant:
+        return s.Constant(word.span, math.inf if word == "inf" else word == "true")
+
+    def name(self, name: Word) -> s.Name:
+        return s.Name(name.span, str(name))
+
+    def group(self, open: Word, inner: s.Expr, close: Word) -> s.Expr:
+        return replace(inner, span=open.span.to(close.span))
+
+
+@v_args(inline=True)
+class Builder(ExpressionBuilder):
+    def spec(self, *items: Any) -> tuple[Any, ...]:
+        return items
+
+    updates = spec
+
+    def extra_measure(self, name: Word, binders: _Binders, value: s.Expr) -> tuple[s.Measure]:
+        return (self.measure(name, binders, value),)
 
     def described(self, declaration: s.Declaration, description: Word | None) -> s.Declaration:
         return replace(declaration, description=str(description)) if description else declaration
@@ -147,21 +176,6 @@ class Builder(Transformer[Token, Any]):
     def conditional(self, word: Word, condition: s.Expr, then: s.Expr, otherwise: s.Expr) -> s.If:
         return s.If(word.span.to(otherwise.span), condition, then, otherwise)
 
-    def unary(self, op: Word, operand: s.Expr) -> s.Expr:
-        return operand if op == "+" else s.Unary(op.span.to(operand.span), str(op), operand)
-
-    def number(self, digits: Word) -> s.Constant:
-        value = float(digits)
-        if math.isinf(value) or (value == 0 and digits.lower().partition("e")[0].strip("0.")):
-            raise SpecError.at(digits.span, "this number is past the limit on number size, 1e-308 to 1e308")
-        return s.Constant(digits.span, value)
-
-    def word(self, word: Word) -> s.Constant:
-        return s.Constant(word.span, math.inf if word == "inf" else word == "true")
-
-    def name(self, name: Word) -> s.Name:
-        return s.Name(name.span, str(name))
-
     def call(self, name: Word, arguments: tuple[s.Expr | s.Setting, ...] | None, close: Word) -> s.Call:
         plain = tuple(each for each in arguments or () if isinstance(each, s.Expr))
         named = tuple(each for each in arguments or () if isinstance(each, s.Setting))
@@ -179,9 +193,6 @@ class Builder(Transformer[Token, Any]):
 
     def list(self, open: Word, items: tuple[s.Expr, ...] | None, close: Word) -> s.List:
         return s.List(open.span.to(close.span), items or ())
-
-    def group(self, open: Word, inner: s.Expr, close: Word) -> s.Expr:
-        return replace(inner, span=open.span.to(close.span))
 
 
 def _distinct(names: tuple[Word, ...]) -> tuple[str, ...]:

@@ -71,11 +71,11 @@ def raise_all(found: Iterable[Diagnostic]) -> None:
         raise SpecError(*distinct)
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggestion(word: str, known: Iterable[str], likeness: float = 0.6) -> str:
     """A note offering the known name nearest to a misspelt one, or an empty string."""
     import difflib
 
     names = sorted(known)
     near = [name for name in names if name.lower() == word.lower()]
-    near = near or difflib.get_close_matches(word[:100], names, n=1, cutoff=0.6)
+    near = near or difflib.get_close_matches(word[:100], names, n=1, cutoff=likeness)
     return f"did you mean `{near[0]}`?" if near else ""

@@ -1,88 +1,122 @@
 """Parses specs, and the pieces of one that the command line takes."""
 
 import functools
-import sys
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from lark import Lark, UnexpectedToken
+from lark import Lark
 
-from sojourn.grammar import limits, syntax
-from sojourn.grammar.builder import Builder, Word
-from sojourn.grammar.diagnostics import SpecError
+from sojourn.grammar import hints, syntax
+from sojourn.grammar.builder import Builder
+from sojourn.grammar.diagnostics import Diagnostic, SpecError, raise_all
+from sojourn.grammar.feeding import Feeder, Unexpected, check_nesting, terminal_names
 from sojourn.grammar.reading import source_of
 from sojourn.grammar.source import Source, Span
 from sojourn.grammar.tokens import RESERVED, Lexeme, lexemes
 
 _OPERATOR_CLASSES = dict.fromkeys(("==", "!=", "<", "<=", ">", ">="), "COMPARE") | dict.fromkeys("*/%", "TIMES")
+_MOST_ERRORS = 20
 
 
 def parse_spec(source: Source) -> syntax.Spec:
-    return syntax.Spec(source, _parse(source, "spec"))
+    """After a syntax error, parsing goes on at the next line that starts a declaration."""
+    words, first = list(lexemes(source)), 0
+    errors: list[Diagnostic] = []
+    while len(errors) < _MOST_ERRORS:
+        declarations, error, position = _attempt(source, words, first, "spec")
+        if error is None:
+            raise_all(errors)
+            return syntax.Spec(source, declarations)
+        errors.append(error)
+        if "never closed" in error.message:
+            break
+        # A declaration's first word may have been swallowed as a value by the unfinished line before it.
+        resume = (i for i in range(max(first + 1, position - 1), len(words)) if _starts_declaration(words, i))
+        first = next(resume, len(words))
+    raise SpecError(*dict.fromkeys(errors))
 
 
 def parse_expressions(text: str, name: str) -> tuple[syntax.Expr, ...]:
     """Parse `a, b, ...`; messages call the text `name`."""
-    return tuple(_parse(source_of(text, name), "exprs"))
+    return _parse_piece(text, name, "exprs")
 
 
 def parse_settings(text: str, name: str) -> tuple[syntax.Setting, ...]:
     """Parse `p = v, ...`."""
-    return tuple(_parse(source_of(text, name), "settings"))
+    return _parse_piece(text, name, "settings")
 
 
 def parse_ranges(text: str, name: str) -> tuple[syntax.Range, ...]:
     """Parse `p in a..b, ...`."""
-    return tuple(_parse(source_of(text, name), "ranges"))
+    return _parse_piece(text, name, "ranges")
+
+
+def parse_measure(text: str, name: str) -> syntax.Measure:
+    """Parse `m = e`, as it would follow the word `measure`."""
+    measure: syntax.Measure = _parse_piece(text, name, "extra_measure")[0]
+    return measure
+
+
+def keywords() -> frozenset[str]:
+    """Every word that the grammar spells out."""
+    return frozenset(word for word in terminal_names(_lark()) if word.isalpha())
 
 
 @functools.cache
 def _lark() -> Lark:
     grammar = Path(__file__).with_name("sojourn.lark").read_text(encoding="utf-8")
-    starts = ["spec", "exprs", "settings", "ranges"]
-    return Lark(grammar, parser="lalr", lexer="basic", start=starts, transformer=Builder())
+    return Lark(grammar, parser="lalr", lexer="basic", start="start", transformer=Builder())
 
 
-@functools.cache
-def _terminal_names() -> dict[str, str]:
-    return {terminal.pattern.value: terminal.name for terminal in _lark().terminals} | _OPERATOR_CLASSES
-
-
-def _parse(source: Source, start: str) -> Any:
-    parser = _lark().parse_interactive("", start)
-    end = Lexeme("$END", "", Span(source, len(source.text.rstrip()), len(source.text)))
-    for lexeme in (*lexemes(source), end):
-        token = Word(_terminal(lexeme, parser.choices()), lexeme.text)
-        token.span = lexeme.span
-        try:
-            result = parser.feed_token(token)
-        except UnexpectedToken:
-            found = f"`{lexeme.span.text}`" if lexeme.text else "the end of the text"
-            raise SpecError.at(lexeme.span, f"did not expect {found} here") from None
-    check_nesting(result)
+def _parse_piece(text: str, name: str, piece: str) -> tuple[Any, ...]:
+    source = source_of(text, name)
+    result, error, _ = _attempt(source, list(lexemes(source)), 0, piece)
+    if error:
+        raise SpecError(error)
     return result
 
 
-def _terminal(lexeme: Lexeme, acceptable: Iterable[str]) -> str:
-    keyword = _terminal_names().get(lexeme.text)
+def _attempt(source: Source, words: list[Lexeme], first: int, piece: str) -> tuple[tuple[Any, ...], Diagnostic | None, int]:
+    """The result, or the error and the position of the word at which it arose."""
+    feeder, position = _feeder(source, piece), first
+    try:
+        for position in range(first, len(words)):
+            feeder.feed(_terminal(words[position], feeder), words[position])
+        position = len(words)
+        result = feeder.finish(source)
+    except Unexpected as error:
+        # The failed word has already caused reductions, so the parser is brought back to just before it.
+        feeder = _feeder(source, piece)
+        for word in words[first:position]:
+            feeder.feed(_terminal(word, feeder), word)
+        return (), hints.explain(error.lexeme, words[first:position], lambda text: feeder.can_take(_spelled(text) or text)), position
+    except SpecError as error:
+        return (), error.diagnostics[0], position + 1
+    check_nesting(result)
+    return result, None, position
+
+
+def _feeder(source: Source, piece: str) -> Feeder:
+    """One start rule with a leading marker builds its tables far sooner than several start rules."""
+    feeder = Feeder(_lark(), "start")
+    feeder.feed(f"_{piece.upper()}", Lexeme("symbol", "", Span(source, 0, 0)))
+    return feeder
+
+
+def _spelled(text: str) -> str | None:
+    return _OPERATOR_CLASSES.get(text) or terminal_names(_lark()).get(text)
+
+
+def _terminal(lexeme: Lexeme, feeder: Feeder) -> str:
+    keyword = _spelled(lexeme.text)
     if lexeme.kind == "symbol":
         return keyword or "UNKNOWN"
-    if lexeme.kind == "NAME" and keyword and (keyword in acceptable or lexeme.text in RESERVED):
+    if lexeme.kind == "NAME" and keyword and (lexeme.text in RESERVED or keyword in feeder.acceptable()):
         return keyword
     return lexeme.kind
 
 
-def allow_deep_trees() -> None:
-    """Make room on the stack for trees within the nesting limits."""
-    sys.setrecursionlimit(max(sys.getrecursionlimit(), 12 * limits.DEFINITION_DEPTH))
-
-
-def check_nesting(roots: Iterable[syntax.Node]) -> None:
-    allow_deep_trees()
-    pending = [(root, 0) for root in roots]
-    while pending:
-        node, depth = pending.pop()
-        if depth > limits.NESTING:
-            raise SpecError.at(node.span, f"this is past the limit on nesting, {limits.NESTING} levels")
-        pending.extend((child, depth + 1) for child in node.children())
+def _starts_declaration(words: list[Lexeme], position: int) -> bool:
+    word, text = words[position], words[position].span.source.text
+    follows = position + 1 < len(words) and words[position + 1].kind != "symbol"
+    return word.kind == "NAME" and word.text in hints.DECLARATIONS and follows and "\n" in text[words[position - 1].span.end : word.span.start]

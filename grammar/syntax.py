@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
 
 from sojourn.grammar.source import Source, Span
 
@@ -18,6 +18,19 @@ class Node:
             for item in value if isinstance(value, tuple) else (value,):
                 if isinstance(item, Node):
                     yield item
+
+    def mapped(self, change: Callable[[Any], Any]) -> Self:
+        """A copy with `change` applied to each child."""
+
+        def each(value: Any) -> Any:
+            return tuple(map(each, value)) if isinstance(value, tuple) else change(value) if isinstance(value, Node) else value
+
+        return replace(self, **{name: each(value) for name, value in vars(self).items()})
+
+    def walk(self) -> Iterator[Node]:
+        yield self
+        for child in self.children():
+            yield from child.walk()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.span.text!r}>"
@@ -85,6 +98,13 @@ class Index(Expr):
 @dataclass(frozen=True, eq=False, repr=False)
 class List(Expr):
     items: tuple[Expr, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Given(Expr):
+    """The values of a range that a program passed in, rather than wrote."""
+
+    values: tuple[Any, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -266,3 +286,4 @@ class Published(Study):
 class Spec:
     source: Source
     declarations: tuple[Declaration, ...]
+    language: Literal["sojourn", "prism"] = "sojourn"

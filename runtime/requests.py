@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
 from sojourn.compiler.evaluation import Evaluator, number_text
-from sojourn.compiler.flat import Query
+from sojourn.compiler.flat import Query, Variable
 from sojourn.compiler.native.types import Floats
+from sojourn.compiler.resources import Unstable
 from sojourn.compiler.terms import Term
 from sojourn.grammar.diagnostics import SojournError, SpecError
 
@@ -87,6 +88,11 @@ class Method(Protocol):
 
     def estimate(self, requests: list[Request]) -> list[Estimate | SojournError]:
         """One reply for each request. A fault of the whole model is raised."""
+
+
+def unstable(variable: Variable, behaviour: str) -> Unstable:
+    message = f"the model is unstable, so it has no long run: at high levels `{variable.label}` {behaviour}"
+    return Unstable.at(variable.span, message, "lower the load, bound the range, or use `at = t`")
 
 
 def significant(value: Any) -> float:

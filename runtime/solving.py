@@ -1,6 +1,5 @@
 """Solves a model at one or many points: picks the method, and shares the work between points."""
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -66,11 +65,15 @@ class Solver:
         ]
 
     def measure(self, instance: Instance, term: Term) -> Measure:
-        """Any one measure at one point."""
-        point, method = self._point(instance, {"": term}), self.method_for(instance)
+        return self.measures(instance, [term])[0]
+
+    def measures(self, instance: Instance, terms: list[Term]) -> list[Measure]:
+        """Any measures at one point, whether or not the spec names them."""
+        point, method = self._point(instance, {str(i): term for i, term in enumerate(terms)}), self.method_for(instance)
         answers: dict[Question, Answer] = {}
         self._answer(method, [point], answers)
-        return self._measures(point, answers, method)[""]
+        found = self._measures(point, answers, method.replace("auto", "exact"))
+        return [found[name] for name in point.terms]
 
     def method_for(self, instance: Instance) -> str:
         method = self.options.method or self.model.method
@@ -163,7 +166,9 @@ class Solver:
         for name, measure in result.items():
             simulated = measure.method == "simulate"
             wanted = self.options.tolerance or (SIMULATION_TOLERANCE if simulated else self.options.numerical_tolerance)
-            if measure.value and measure.error and math.isfinite(measure.value) and measure.error > wanted * abs(measure.value):
+            # A value that is 0 within a tiny error, such as a symmetric mean, has no relative error to speak of.
+            nearly_zero = not simulated and abs(measure.value or 0) < (measure.error or 0) < wanted
+            if measure.value and measure.error and not nearly_zero and measure.error > wanted * abs(measure.value):
                 message = f"`{name}` has a relative error of {measure.error / abs(measure.value):.1e}, above the tolerance {wanted:g}"
                 yield warning(None, message, *(["allow more with --max-events"] if simulated else []))
 

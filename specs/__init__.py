@@ -2,6 +2,9 @@
 
 from pathlib import Path
 
+STARTER = "repair_shop"
+"""What `sojourn new` starts from."""
+
 
 def bundled() -> dict[str, Path]:
     """Every bundled spec's file, by name; the papers come first."""

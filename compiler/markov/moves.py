@@ -63,7 +63,7 @@ def settled_moves(space: StateSpace, graph: Graph) -> tuple[Moves, Passing | Non
         return moves, None
     import scipy.sparse
 
-    _refuse_endless_loops(space)
+    refuse_endless_loops(space)
     chances = graph.without_rows(~vanishing).matrix()[vanishing]
     passing = Passing(chances[:, vanishing], chances @ scipy.sparse.diags_array((~vanishing).astype(float)))
     passing.exits.eliminate_zeros()
@@ -82,7 +82,7 @@ def settled_moves(space: StateSpace, graph: Graph) -> tuple[Moves, Passing | Non
     return settled.only(~vanishing), passing
 
 
-def _refuse_endless_loops(space: StateSpace) -> None:
+def refuse_endless_loops(space: StateSpace) -> None:
     instants = space.graph.without_rows(~space.vanishing)
     if can_reach(instants, ~space.vanishing).all():
         return

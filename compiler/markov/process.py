@@ -8,7 +8,7 @@ import numpy as np
 
 from sojourn.compiler.laws import Law
 from sojourn.compiler.markov.graph import Graph, Numbers, add_up
-from sojourn.compiler.markov.moves import Indices, settled_moves
+from sojourn.compiler.markov.moves import Indices, Moves, settled_moves
 from sojourn.compiler.markov.passing import Passing
 from sojourn.compiler.markov.phases import SINGLE_PHASE, with_clock
 from sojourn.compiler.markov.space import StateSpace
@@ -47,7 +47,8 @@ class Reward:
 class Process:
     """Nodes are settled states with their clocks' progress. `graph` holds the exponential moves."""
 
-    def __init__(self, space: StateSpace, max_states: int, weights: Numbers | None = None) -> None:
+    def __init__(self, space: StateSpace, max_states: int, weights: Numbers | None = None, phases: bool = True) -> None:
+        """Without `phases` the clocks are left out of the nodes, which serves only to show the model."""
         self.space = space
         self._steps = self.graph = space.graph if weights is None else space.graph.reweighted(weights)
         self.states: Indices | slice = slice(None)
@@ -55,10 +56,11 @@ class Process:
         self.progress: dict[int, Indices] = {}
         self.clocks: list[GeneralClock] = []
         self._passing: Passing | None = None
+        self._moves: Moves | None = None
         self._firing_rates: dict[int, Numbers] = {}
         laws = {event: law for event, law in space.instance.laws.items() if law.family != "exponential"}
         if laws or space.vanishing.any():
-            self._write_out(laws, max_states)
+            self._write_out(laws if phases else {}, max_states)
 
     def _write_out(self, laws: dict[int, Law], max_states: int) -> None:
         space = self.space
@@ -78,7 +80,11 @@ class Process:
             elif own.any():
                 self.clocks.append(GeneralClock(position, law, moves.progress[position] > 0, moves.graph(own)))
         self.graph = moves.graph(~np.isin(moves.events, [clock.event for clock in self.clocks]))
-        self.start, self.states, self.progress = moves.start, moves.states, moves.progress
+        self._moves, self.start, self.states, self.progress = moves, moves.start, moves.states, moves.progress
+
+    def moves(self) -> Moves:
+        """Every edge with its event, those of general clocks included."""
+        return self._moves or settled_moves(self.space, self._steps)[0]
 
     @cached_property
     def start(self) -> Numbers:

@@ -41,6 +41,10 @@ class StateSpace:
         self.beyond = found if store.count[PAST_CUT] else None
         self.size = found + int(store.count[PAST_CUT])
         self.packing = packing
+        self.expanded = int(store.count[DONE])
+        """States from this number on have no edges yet; that is none of them unless the search was cut short."""
+        self.complete = self.expanded == found
+        store.vanishing[self.expanded : self.size] = False
         self._keys = store.keys[: self.size * packing.words].reshape(self.size, packing.words)
         store.offsets[store.count[DONE] + 1 : self.size + 1] = edges
         self.graph = Graph(store.offsets[: self.size + 1], store.targets[:edges], store.weights[:edges])
@@ -49,7 +53,7 @@ class StateSpace:
         self._columns: dict[int, Floats] = {}
         if self.beyond is not None:
             self.graph.targets[self.graph.targets == search.BEYOND] = found
-            self._keys[found], self.vanishing[found] = self._keys[0], False
+            self._keys[found] = self._keys[0]
 
     def adopt(self, earlier: "StateSpace") -> None:
         """Keep all that is known about an earlier space, if only the weights differ."""
@@ -111,8 +115,11 @@ class StateSpace:
         return labels[::-1]
 
 
-def explore(instance: Instance, max_states: int, cuts: Mapping[int, int] | None = None) -> StateSpace:
-    """Find the reachable states; `cuts` gives the highest value to follow for each unbounded variable."""
+def explore(instance: Instance, max_states: int, cuts: Mapping[int, int] | None = None, excerpt: bool = False) -> StateSpace:
+    """Find the reachable states; `cuts` gives the highest value to follow for each unbounded variable.
+
+    Past `max_states` comes a refusal or, with `excerpt`, an incomplete space.
+    """
     for variable in instance.flat.variables:
         if variable.kind == "real":
             raise SolveError.at(variable.span, f"`{variable.label}` is real, so there are no states to count", "use --method diffusion")
@@ -129,6 +136,8 @@ def explore(instance: Instance, max_states: int, cuts: Mapping[int, int] | None 
                 path = StateSpace(instance, packing, store).path_to(int(store.count[DONE])) if store.count[FOUND] else []
                 raise faults.explain(program, instance, step, path)
             if store.count[FOUND] > min(max_states, _MOST_STATES):
+                if excerpt:
+                    break
                 raise too_many_states(max_states)
             if store.count[FULL]:
                 store = _grown(store, packing)

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar, cast
@@ -16,6 +17,7 @@ INTERPRETED_WORK = 400_000
 """Inner-loop steps that one kernel may take in the interpreter, over all its calls: about 0.1 s."""
 
 _repeats: ContextVar[int] = ContextVar("repeats", default=1)
+_COMPILING = threading.Lock()
 _SCALARS = {"i64": ctypes.c_int64, "double": ctypes.c_double, "i1": ctypes.c_bool, "void": None}
 _DTYPES = {"*double": np.dtype(np.float64), "*i64": np.dtype(np.int64), "*i32": np.dtype(np.int32), "*i8": np.dtype(np.bool_)}
 
@@ -72,7 +74,10 @@ def kernel(function: Callable[_P, _R], work: float, *statics: Any) -> Callable[_
     """The function to call for about `work` inner-loop steps. `statics` are its compile-time arguments."""
     found = _kernel(function, statics)
     found.work += (work + 100) * _repeats.get()
-    return found.native if found.work > INTERPRETED_WORK else found.interpreted
+    if found.work <= INTERPRETED_WORK:
+        return found.interpreted
+    with _COMPILING:
+        return found.native
 
 
 @contextlib.contextmanager

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import hashlib
 import os
-import threading
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +13,17 @@ import llvmlite.binding as llvm
 from sojourn.compiler.files import replace_file
 
 _ENGINES: dict[str, Any] = {}
-_LOCK = threading.Lock()
 
 
 def entry_address(text: str) -> int:
-    with _LOCK:
-        key = hashlib.sha256(f"{llvmlite.__version__} {_processor()}\n{text}".encode()).hexdigest()
-        if key not in _ENGINES:
-            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
-            engine.add_object_file(llvm.ObjectFileRef.from_data(_cached(key) or _compile(key, text)))
-            engine.finalize_object()
-            _ENGINES[key] = engine
-        return int(_ENGINES[key].get_function_address("entry"))
+    """Not for two threads at once."""
+    key = hashlib.sha256(f"{llvmlite.__version__} {_processor()}\n{text}".encode()).hexdigest()
+    if key not in _ENGINES:
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
+        engine.add_object_file(llvm.ObjectFileRef.from_data(_cached(key) or _compile(key, text)))
+        engine.finalize_object()
+        _ENGINES[key] = engine
+    return int(_ENGINES[key].get_function_address("entry"))
 
 
 @functools.cache

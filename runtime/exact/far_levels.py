@@ -14,7 +14,7 @@ from sojourn.compiler.native.types import Floats
 from sojourn.compiler.program import enabled_copies, enabled_rate
 from sojourn.compiler.terms import apply
 from sojourn.grammar.diagnostics import SolveError
-from sojourn.runtime.requests import Bound
+from sojourn.runtime.requests import Bound, unstable
 
 if TYPE_CHECKING:
     from sojourn.runtime.exact.method import Exact
@@ -113,5 +113,4 @@ class Crowding:
 
     def unstable(self) -> SolveError:
         variable = self._exact.instance.flat.variables[next(iter(self._exact.cuts)) if self.piled is None else self.piled]
-        message = f"the model is unstable: `{variable.label}` rises at least as fast as it falls, so it has no long run"
-        return SolveError.at(variable.span, message, "lower the load, bound the range, or use `at = t`")
+        return unstable(variable, "rises at least as fast as it falls")

@@ -21,7 +21,7 @@ from sojourn.compiler.terms import ZERO, Term, apply
 from sojourn.grammar.diagnostics import SojournError, SolveError
 from sojourn.runtime.linear.stationary import long_run
 from sojourn.runtime.linear.vector import EPSILON, Goal
-from sojourn.runtime.requests import Estimate, Request
+from sojourn.runtime.requests import Estimate, Request, unstable
 
 if TYPE_CHECKING:
     from sojourn.runtime.exact.method import Exact
@@ -57,8 +57,7 @@ def solve(exact: Exact, requests: list[Request]) -> dict[Request, Estimate | Soj
         return {}
     if drift[0] >= drift[1] * (1 - 1e-13):
         variable = exact.instance.flat.variables[next(iter(exact.cuts))]
-        message = f"the model is unstable: at high levels `{variable.label}` rises at rate {drift[0]:.6g} and falls at rate {drift[1]:.6g}"
-        return dict.fromkeys(requests, SolveError.at(variable.span, message, "lower the load, bound the range, or use `at = t`"))
+        return dict.fromkeys(requests, unstable(variable, f"rises at rate {drift[0]:.6g} and falls at rate {drift[1]:.6g}"))
     returning = up @ _first_descent(down, level, up)
     ratio = up @ _sojourns(level + returning, down.sum(axis=1))
     all_above = np.abs(np.linalg.inv(np.eye(len(ratio)) - ratio))

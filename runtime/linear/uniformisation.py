@@ -69,7 +69,7 @@ class Uniformisation:
         with progress.task("Stepping through time") as update:
             while needed and self.steps < limit:
                 last = max(needed.values())
-                self._advance(int(min(last - self.steps + 1, 200 + self.steps / 4)))
+                self._advance(int(min(max(20, last - self.steps + 1), 200 + self.steps / 4)))
                 self._watch_shape()
                 sums = np.cumsum(self._history, axis=0)
                 for ask, steps in list(needed.items()):

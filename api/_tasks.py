@@ -1,0 +1,168 @@
+"""What the command line and the Python API both do, from text that users give either."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from sojourn.compiler.evaluation import MissingValue
+from sojourn.compiler.model import CheckedModel
+from sojourn.compiler.overrides import declared_parameter, split_overrides
+from sojourn.compiler.warnings import static_warnings
+from sojourn.grammar import limits
+from sojourn.grammar import syntax as s
+from sojourn.grammar.diagnostics import Diagnostic, SpecError, raise_all, warning
+from sojourn.grammar.parser import parse_expressions, parse_measure, parse_ranges
+from sojourn.grammar.tokens import normal_name
+from sojourn.runtime.combine import queries_in
+from sojourn.runtime.options import Options
+from sojourn.runtime.solving import Solver
+from sojourn.runtime.studies import ranges
+from sojourn.runtime.studies.optimum import Optimum, optimum
+from sojourn.runtime.studies.sweep import Point, Sweep, showing, sweep
+
+Texts = str | Iterable[str] | None
+Vary = str | Iterable[str] | Mapping[str, Iterable[Any]] | None
+
+
+def listed(texts: Texts) -> list[str]:
+    return [texts] if isinstance(texts, str) else list(texts or ())
+
+
+def asking(model: CheckedModel, show: Texts, measures: Texts) -> tuple[CheckedModel, list[str] | None]:
+    """The model with any further measures, and the names to show; None shows all."""
+    added = [parse_measure(text, "--measure") for text in listed(measures)]
+    model, names = model.extended(added), []
+    for text in listed(show):
+        parts = [part.strip() for part in text.split(",")]
+        # An imported property's name need not be an identifier.
+        if all(part in model.names.measures or part in model.refused for part in parts):
+            names += parts
+        else:
+            model, more = showing(model, parse_expressions(text, "--show"))
+            names += more
+    return model, list(dict.fromkeys([*names, *(each.name for each in added)])) if names else None
+
+
+def ranges_of(vary: Vary) -> tuple[s.Range, ...]:
+    if not isinstance(vary, Mapping):
+        return tuple(each for text in listed(vary) for each in parse_ranges(text, "--vary"))
+    found = []
+    for name, values in vary.items():
+        (written,) = parse_ranges("p in []", "vary")
+        if not isinstance(values, Iterable) or isinstance(values, str):
+            raise SpecError.at(None, f"the values of `{name}` must be a list, not {values!r}")
+        found.append(replace(written, name=normal_name(name), first=s.Given(written.span, tuple(values))))
+    return tuple(found)
+
+
+def run_sweep(model: CheckedModel, vary: Vary, cases: Any, overrides: Point, show: list[str] | None, options: Options) -> Sweep:
+    """`cases` is a CSV file or a list of dictionaries; each case is taken with every point of the ranges."""
+    written = ranges_of(vary)
+    if not written and cases is None:
+        raise SpecError.at(None, "a sweep needs something to vary", "add --vary 'p in 1..5' or --cases FILE.csv")
+    names: list[str] = []
+    rows: list[Point] = [{}]
+    if isinstance(cases, str | Path):
+        from sojourn.runtime.studies.published import read_cases
+
+        names, rows = read_cases(model, Path(cases))
+    elif cases is not None:
+        rows = [{normal_name(name): value for name, value in case.items()} for case in cases]
+        names = list({name: None for row in rows for name in row})
+    for name in names:
+        declared_parameter(model.names, name)
+    split_overrides(model.names, overrides)
+    points: list[Point] = []
+    for row in rows:
+        points += [overrides | row | point for point in ranges.product(model, written, overrides | row)]
+        if len(points) > limits.SWEEP_POINTS:
+            raise ranges.too_many_points(None)
+    return sweep(model, points, tuple(dict.fromkeys([*names, *(each.name for each in written)])), show, options)
+
+
+def run_optimum(
+    model: CheckedModel, minimize: str | None, maximize: str | None, vary: Vary, subject_to: Texts, overrides: Point, show: list[str] | None, options: Options
+) -> Optimum:
+    """What is not given comes from the spec's first `optimum`; with both an objective and ranges, nothing does."""
+    if minimize and maximize:
+        raise SpecError.at(None, "give --minimize or --maximize, not both")
+    goal = parse_expressions(minimize or maximize or "", "--minimize" if minimize else "--maximize") if minimize or maximize else ()
+    written = ranges_of(vary)
+    constraints = tuple(each for text in listed(subject_to) for each in parse_expressions(text, "--subject-to"))
+    if len(goal) > 1:
+        raise SpecError.at(goal[1].span, "there can be only one objective")
+    if goal and written:
+        study = s.Optimum(goal[0].span, "", (), bool(maximize), goal[0], written, constraints)
+    elif declared := model.declarations(s.Optimum):
+        first = declared[0]
+        kept = tuple(setting for setting in first.settings if setting.name not in overrides)
+        study = replace(first, settings=kept, ranges=written or first.ranges, constraints=constraints or first.constraints)
+        study = replace(study, objective=goal[0], maximize=bool(maximize)) if goal else study
+    else:
+        raise SpecError.at(None, "the spec has no `optimum`", "give --minimize or --maximize, and --vary")
+    return optimum(model, study, overrides, options, show)
+
+
+def check(model: CheckedModel, overrides: Point, options: Options) -> list[Diagnostic]:
+    """The warnings; errors are raised together."""
+    from sojourn.compiler import checking
+
+    errors: list[Diagnostic] = []
+    warnings = static_warnings(model)
+    try:
+        instance = model.bind(overrides)
+        if not instance.parameters.keys() >= {each.name for each in model.declarations(s.Param)} and not model.is_imported:
+            warnings.append(warning(None, "some parameters have no value, and measures that use them cannot be solved"))
+        if Solver(model, None, options).method_for(instance) == "diffusion":
+            checking.check_diffusion(instance)
+        else:
+            queries = [query for term in instance.flat.measures.values() for query in queries_in(term)]
+            warnings += checking.check_events(instance, queries, options.max_states)
+    except MissingValue as error:
+        warnings.append(replace(error.diagnostics[0], severity="warning", message=f"{error.diagnostics[0].message}, so the states were not checked"))
+    except SpecError as error:
+        errors += error.diagnostics
+    for study in model.declarations(s.Study):
+        try:
+            _check_study(model, study, overrides)
+        except SpecError as error:
+            errors += error.diagnostics
+    raise_all(errors)
+    return warnings + [replace(each, severity="warning") for each in model.refused.values()]
+
+
+def _check_study(model: CheckedModel, study: s.Study, overrides: Point) -> None:
+    from sojourn.runtime.studies.designs import Problem
+    from sojourn.runtime.studies.published import published_sheet
+
+    base = ranges.Settings(model, overrides, study.settings).base
+    if isinstance(study, s.Published):
+        published_sheet(model, study)
+    elif isinstance(study, s.Sweep):
+        showing(model, study.show)
+        ranges.product(model, study.ranges, base)
+    elif isinstance(study, s.Optimum):
+        Problem(model, study, overrides, Options())
+        for each in study.ranges:
+            ranges.values_of(model, each, base)
+
+
+def write_reports(models: Sequence[CheckedModel], overrides: Sequence[Point], path: Path, as_folder: bool, templates: Path | None, options: Options) -> list[Path]:
+    """One report at `path`, or a folder of them with an index. Returns the pages written."""
+    from sojourn.compiler.files import write_files
+    from sojourn.report import pages
+    from sojourn.report.document import document_of
+
+    names = [model.name for model in models]
+    if as_folder and len({*names, "index"}) <= len(names):
+        raise SpecError.at(None, "these specs' reports would overwrite each other or the index", "give the files different names")
+    targets = [path / f"{name}.html" for name in names] if as_folder else [path]
+    pages.format_of(targets[0])
+    documents = [document_of(model, given, options) for model, given in zip(models, overrides, strict=True)]
+    files = {file: data for document, target in zip(documents, targets, strict=True) for file, data in pages.report_files(document, target, templates).items()}
+    if as_folder:
+        targets.append(path / "index.html")
+        files[targets[-1]] = pages.render("index.html", templates, documents=documents).encode(errors="replace")
+    write_files(files)
+    return targets

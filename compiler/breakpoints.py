@@ -1,0 +1,62 @@
+"""Where terms of one real variable change their form."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sojourn.compiler.arrays import values_at
+from sojourn.compiler.evaluation import Evaluator
+from sojourn.compiler.native.types import Floats
+from sojourn.compiler.terms import COMPARISONS, ZERO, Term, apply, walk
+from sojourn.grammar.diagnostics import SolveError
+
+FAR = 2.0**40
+_SAMPLES = 1025
+_MOST_BREAKPOINTS = 1_000_000
+
+
+def breakpoints(terms: Iterable[Term], constants: Evaluator, low: float, high: float, steps: bool = True) -> Floats:
+    """The points inside the range at which a comparison, `min`, `max`, `abs` or, with `steps`, a rounding switches."""
+    low, high = max(low, -FAR), min(high, FAR)
+    ladder = 2.0 ** np.arange(-10, 40, 0.125)
+    samples = np.concatenate([np.linspace(low, high, _SAMPLES), ladder, -ladder, low + ladder, high - ladder])
+    found = np.empty(0)
+    # Inner terms come first, so that the kinks found so far are among the samples for the outer ones.
+    for term in walk(terms, lambda part: part.is_constant):
+        if term.is_constant:
+            continue
+        labels = []
+        if term.op in (*COMPARISONS, "min", "max", "abs"):
+            args = term.args if len(term.args) > 1 else (term.args[0], ZERO)
+            labels = [apply("sub", a, b) for i, a in enumerate(args) for b in args[i + 1 : i + 8]]
+        elif steps and term.op in ("floor", "ceil", "mod"):
+            labels = [apply("floor", apply("div", *term.args) if term.op == "mod" else term.args[0])]
+        for label in labels:
+            points = np.unique(np.concatenate([samples, found]))
+            changes = _changes(label, constants, points[(low <= points) & (points <= high)], steps)
+            found = np.union1d(found, changes)
+    found = found[(low < found) & (found < high)]
+    return found[np.diff(found, prepend=-np.inf) > 1e-11 * np.abs(found)]
+
+
+def _changes(label: Term, constants: Evaluator, points: Floats, steps: bool) -> Floats:
+    """Bisect every interval whose ends differ, following both halves."""
+
+    def side(x: Floats) -> Floats:
+        values = values_at(label, constants, x)
+        return np.nan_to_num(values if label.op == "floor" else np.sign(values), nan=0.5)
+
+    sides = side(points)
+    if not steps and np.count_nonzero(np.diff(sides)) > 50:
+        return np.empty(0)
+    left, right, at_left, at_right = points[:-1], points[1:], sides[:-1], sides[1:]
+    for _ in range(56):
+        differ = at_left != at_right
+        if np.count_nonzero(differ) > _MOST_BREAKPOINTS:
+            raise SolveError.at(label.span, f"the drift and variance have more than {_MOST_BREAKPOINTS:,} pieces")
+        left, right, at_left, at_right = left[differ], right[differ], at_left[differ], at_right[differ]
+        middle = (left + right) / 2
+        at_middle = side(middle)
+        left, right = np.append(left, middle), np.append(middle, right)
+        at_left, at_right = np.append(at_left, at_middle), np.append(at_middle, at_right)
+    return np.array([round(float(f"{x:.13g}"), 14) + 0.0 for x in left[at_left != at_right].tolist()])

@@ -1,0 +1,50 @@
+"""Everything that can be found wrong with a model short of solving it."""
+
+import contextlib
+
+import numpy as np
+
+from sojourn.compiler.breakpoints import breakpoints
+from sojourn.compiler.diffusion import coefficients_of
+from sojourn.compiler.evaluation import MissingValue
+from sojourn.compiler.flat import Query
+from sojourn.compiler.instance import Instance
+from sojourn.compiler.markov.generator import first_cuts
+from sojourn.compiler.markov.moves import refuse_endless_loops
+from sojourn.compiler.markov.space import StateSpace, explore
+from sojourn.compiler.warnings import reached_warnings
+from sojourn.grammar.diagnostics import Diagnostic, warning
+
+CHECKED_STATES = 200_000
+
+
+def check_events(instance: Instance, queries: list[Query], max_states: int) -> list[Diagnostic]:
+    """Follow the events from the start. Faults are raised, and warnings returned."""
+    cuts = first_cuts(instance, round(1000 ** (1 / max(1, len(instance.unbounded)) ** 0.5)))
+    space = explore(instance, min(max_states, CHECKED_STATES), cuts, excerpt=True)
+    refuse_endless_loops(space)
+    for query in queries:
+        _check_query(space, query)
+    found = reached_warnings(space, queries)
+    if not space.complete:
+        found.append(warning(None, f"only the first {space.expanded:,} states were checked"))
+    return found
+
+
+def _check_query(space: StateSpace, query: Query) -> None:
+    constants, needed = space.instance.constants, space.settled & (np.arange(space.size) < space.expanded)
+    with contextlib.suppress(MissingValue):
+        for term in filter(None, (query.avoid, query.target)):
+            needed = needed & (space.evaluate(term, constants, needed) == 0)
+        if query.x and query.events is None and query.kind != "slope":
+            space.evaluate(query.x, constants, needed)
+
+
+def check_diffusion(instance: Instance) -> None:
+    model = coefficients_of(instance)
+    low, high = max(instance.low[0], instance.initial[0] - 1e4), min(instance.high[0], instance.initial[0] + 1e4)
+    edges = np.union1d(np.linspace(low, high, 65), breakpoints([model.drift, model.variance], instance.constants, low, high))
+    inside = (edges[1:] + edges[:-1]) / 2
+    model.check_events(inside)
+    model.at(model.drift, inside)
+    model.check_variance(inside, model.at(model.variance, inside))

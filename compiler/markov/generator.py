@@ -1,0 +1,81 @@
+"""A model's generator matrix, with its states named."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+
+from sojourn.compiler.instance import Instance
+from sojourn.compiler.markov.process import Process
+from sojourn.compiler.markov.space import explore
+from sojourn.compiler.native.types import Floats
+from sojourn.grammar.diagnostics import SolveError
+
+State = dict[str, bool | int | float | str]
+
+
+class States(Sequence[State]):
+    """Each state as a dictionary by variable. A clock's phases appear as `EVENT_phase`, numbered, 0 if it is off."""
+
+    def __init__(self, process: Process) -> None:
+        self._process, self._instance = process, process.space.instance
+        flat = self._instance.flat
+        self.names = [variable.label for variable in flat.variables] + [f"{flat.events[event].label}_phase" for event in process.progress]
+
+    @cached_property
+    def table(self) -> Floats:
+        """The same as numbers: a row for each state, a column for each of `names`."""
+        process = self._process
+        columns = [process.space.column(variable)[process.states] for variable in range(len(self._instance.low))]
+        return np.column_stack([np.empty((len(self), 0)), *columns, *process.progress.values()])
+
+    def __len__(self) -> int:
+        return self._process.graph.size
+
+    @overload
+    def __getitem__(self, index: int) -> State: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[State]: ...
+    def __getitem__(self, index: int | slice) -> State | list[State]:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        row, width = self.table[index].tolist(), len(self._instance.low)
+        return dict(zip(self.names, [*map(self._instance.shown, range(width), row), *map(int, row[width:])], strict=True))
+
+
+@dataclass(frozen=True)
+class Generator:
+    matrix: Any
+    """A SciPy CSR matrix whose rows sum to 0."""
+    states: Sequence[State]
+    initial: Floats
+    """The chance of starting in each state."""
+
+
+def finite_markov_process(instance: Instance, max_states: int) -> Process:
+    """The process, if it is a finite Markov chain."""
+    process = Process(explore(instance, max_states, first_cuts(instance)), max_states)
+    if process.space.beyond is not None:
+        variable = instance.flat.variables[instance.unbounded[0]]
+        raise SolveError.at(variable.span, f"`{variable.label}` is unbounded, so the generator is not finite", "give it an upper bound")
+    if process.clocks:
+        event = instance.flat.events[process.clocks[0].event]
+        raise SolveError.at(event.span, f"the time of `{event.label}` has no phases, so the model has no generator", "use an `erlang` or `phase_type` time")
+    return process
+
+
+def first_cuts(instance: Instance, levels: int = 1000) -> dict[int, int]:
+    return {variable: int(instance.initial[variable]) + levels for variable in instance.unbounded}
+
+
+def generator_of(instance: Instance, max_states: int) -> Generator:
+    import scipy.sparse
+
+    process = finite_markov_process(instance, max_states)
+    moves = process.graph.matrix()
+    moves = moves - scipy.sparse.diags_array(moves.diagonal())
+    matrix = scipy.sparse.csr_matrix(moves - scipy.sparse.diags_array(moves.sum(axis=1)))
+    matrix.eliminate_zeros()
+    return Generator(matrix, States(process), process.start)

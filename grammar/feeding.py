@@ -1,0 +1,77 @@
+"""Feeds lexemes to Lark's LALR parser one at a time, so that the parser's state can decide what a word is."""
+
+import functools
+import sys
+from collections.abc import Container, Iterable
+from typing import Any
+
+from lark import Lark, UnexpectedToken
+from lark.parsers.lalr_analysis import Shift
+
+from sojourn.grammar import limits, syntax
+from sojourn.grammar.builder import Word
+from sojourn.grammar.diagnostics import SpecError
+from sojourn.grammar.source import Source, Span
+from sojourn.grammar.tokens import Lexeme
+
+
+class Unexpected(Exception):
+    def __init__(self, lexeme: Lexeme) -> None:
+        self.lexeme = lexeme
+
+
+class Feeder:
+    def __init__(self, lark: Lark, start: str) -> None:
+        self._parser = lark.parse_interactive("", start)
+
+    def acceptable(self) -> Container[str]:
+        """The terminals that may come next; LALR's merged states make this a little generous."""
+        choices: Container[str] = self._parser.choices()
+        return choices
+
+    def can_take(self, terminal: str) -> bool:
+        """Exactly whether the terminal may come next, by making the reductions on a copy of the state stack."""
+        state = self._parser.parser_state
+        table, stack = state.parse_conf.states, list(state.state_stack)
+        while terminal in table[stack[-1]]:
+            action, rule = table[stack[-1]][terminal]
+            if action is Shift:
+                return True
+            del stack[len(stack) - len(rule.expansion) :]
+            stack.append(table[stack[-1]][rule.origin.name][1])
+            if terminal == "$END" and stack[-1] == state.parse_conf.end_state:
+                return True
+        return False
+
+    def feed(self, terminal: str, lexeme: Lexeme) -> Any:
+        token = Word(terminal, lexeme.text)
+        token.span = lexeme.span
+        try:
+            return self._parser.feed_token(token)
+        except UnexpectedToken:
+            raise Unexpected(lexeme) from None
+
+    def finish(self, source: Source) -> Any:
+        end = len(source.text.rstrip())
+        return self.feed("$END", Lexeme("$END", "", Span(source, end, end)))
+
+
+@functools.cache
+def terminal_names(lark: Lark) -> dict[str, str]:
+    """The terminal for each keyword and symbol that a grammar spells out."""
+    return {terminal.pattern.value: terminal.name for terminal in lark.terminals}
+
+
+def allow_deep_trees() -> None:
+    """Make room on the stack for trees within the nesting limits."""
+    sys.setrecursionlimit(max(sys.getrecursionlimit(), 12 * limits.DEFINITION_DEPTH))
+
+
+def check_nesting(roots: Iterable[syntax.Node]) -> None:
+    allow_deep_trees()
+    pending = [(root, 0) for root in roots]
+    while pending:
+        node, depth = pending.pop()
+        if depth > limits.NESTING:
+            raise SpecError.at(node.span, f"this is past the limit on nesting, {limits.NESTING} levels")
+        pending.extend((child, depth + 1) for child in node.children())

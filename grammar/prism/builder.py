@@ -1,0 +1,142 @@
+"""Builds nodes as the PRISM parser reduces; each method is named after a rule of prism.lark."""
+
+import math
+from typing import Any
+
+from lark import v_args
+
+from sojourn.grammar import syntax as s
+from sojourn.grammar.builder import ExpressionBuilder, Word
+from sojourn.grammar.diagnostics import SpecError
+from sojourn.grammar.prism import tree
+from sojourn.grammar.source import Span
+
+_Bound = tuple[Any, ...]
+_INT_LIMIT = 2.0**31
+
+
+def _chain(op: str, left: s.Expr, right: s.Expr) -> s.Chain:
+    return s.Chain(left.span.to(right.span), (op,), (left, right))
+
+
+def _comment_after(span: Span) -> str:
+    """PRISM files describe a declaration in a comment on its line."""
+    text, end = span.source.text, span.source.text.find("\n", span.end)
+    rest = text[span.end : end if end >= 0 else len(text)]
+    return rest.partition("//")[2].strip() if rest.partition("//")[0].count(";") == 1 else ""
+
+
+@v_args(inline=True)
+class Builder(ExpressionBuilder):
+    def model(self, *items: Any) -> tuple[Any, ...]:
+        return items
+
+    property = model
+
+    def nothing(self, *_: Word) -> tuple[()]:
+        return ()
+
+    def question(self, name: Word | None, value: s.Expr) -> tree.Property:
+        return tree.Property(value.span, str(name or ""), value)
+
+    def constant(self, type: Word | None, name: Word, value: s.Expr | None) -> s.Param:
+        kind: Any = "int" if type in (None, "int") else "bool" if type == "bool" else None
+        return s.Param(name.span, str(name), (), kind, value, description=_comment_after(name.span))
+
+    def formula(self, name: Word, value: s.Expr) -> s.Let:
+        return s.Let(name.span, str(name), (), (), value)
+
+    def label(self, name: Word, value: s.Expr) -> s.Threshold:
+        return s.Threshold(name.span, str(name), (), value)
+
+    def variable(self, name: Word, low: s.Expr, high: s.Expr, initial: s.Expr | None) -> s.State:
+        return s.State(name.span, str(name), (), "int", low, high, (), initial, description=_comment_after(name.span))
+
+    def typed_variable(self, name: Word, type: Word, initial: s.Expr | None) -> s.State:
+        if type == "double":
+            raise SpecError.at(type.span, "variables of type `double` are not supported")
+        if type == "int":
+            low, high, zero = (s.Constant(type.span, value) for value in (-_INT_LIMIT, _INT_LIMIT - 1, 0.0))
+            return self.variable(name, low, high, initial or zero)
+        return s.State(name.span, str(name), (), "bool", None, None, (), initial, description=_comment_after(name.span))
+
+    def module(self, name: Word, *parts: Any) -> tree.Module:
+        variables = tuple(part for part in parts if isinstance(part, s.State))
+        return tree.Module(name.span, str(name), variables, tuple(part for part in parts if isinstance(part, tree.Command)))
+
+    def renamed(self, name: Word, base: Word, *pairs: tuple[Word, Word]) -> tree.Renamed:
+        return tree.Renamed(name.span, str(name), str(base), {str(old): str(new) for old, new in pairs})
+
+    def command(self, open: Word, action: Word | None, guard: s.Expr, choices: Any) -> tree.Command:
+        built = (tree.Choice(open.span, rate or s.Constant(open.span, 1.0), updates) for rate, updates in choices[::2])
+        return tree.Command(open.span, str(action or ""), guard, tuple(built))
+
+    def sole_choice(self, updates: Any) -> tuple[Any, ...]:
+        return ((None, updates[::2]),)
+
+    def choice(self, rate: s.Expr, updates: Any) -> tuple[Any, ...]:
+        return rate, updates[::2]
+
+    def update(self, open: Word, name: Word, value: s.Expr, close: Word) -> s.Update:
+        return s.Update(open.span.to(close.span), self.name(name), "=", value)
+
+    def rewards(self, word: Word, name: Word | None, *items: tree.Reward) -> tree.Rewards:
+        return tree.Rewards(word.span, str(name or ""), items)
+
+    def reward(self, open: Word | None, action: Word | None, guard: s.Expr, value: s.Expr) -> tree.Reward:
+        return tree.Reward(guard.span, str(action or "") if open else None, guard, value)
+
+    def conditional(self, condition: s.Expr, then: s.Expr, otherwise: s.Expr) -> s.If:
+        return s.If(condition.span.to(otherwise.span), condition, then, otherwise)
+
+    def implication(self, premise: s.Expr, conclusion: s.Expr) -> s.Chain:
+        return _chain("or", s.Unary(premise.span, "not", premise), conclusion)
+
+    def equivalence(self, left: s.Expr, right: s.Expr) -> s.Chain:
+        return _chain("==", left, right)
+
+    def binary(self, left: s.Expr, op: Word, right: s.Expr) -> s.Chain:
+        return _chain("==" if op == "=" else str(op), left, right)
+
+    def label_use(self, name: Word) -> tree.LabelUse:
+        return tree.LabelUse(name.span, str(name))
+
+    def call(self, name: Word, *rest: Any) -> s.Expr:
+        args, span = rest[:-1], name.span.to(rest[-1].span)
+        wanted = 2 if name in ("pow", "mod", "log") else 1 if name in ("floor", "ceil", "round") else max(2, len(args))
+        if len(args) != wanted:
+            raise SpecError.at(span, f"`{name}` takes {wanted} argument{'s' * (wanted > 1)}")
+        if name in ("pow", "mod"):
+            return s.Chain(span, ("^" if name == "pow" else "%",), args)
+        if name == "log":
+            return s.Chain(span, ("/",), tuple(s.Call(span, "log", (arg,)) for arg in args))
+        if name == "round":
+            return s.Call(span, "floor", (_chain("+", args[0], s.Constant(span, 0.5)),))
+        return s.Call(span, str(name), tuple(map(_ieee_quotient, args)) if name == "min" else args)
+
+    def operator(self, name: Word, rewards: s.Expr | None, wanted: _Bound, path: tree.Path, close: Word) -> s.Expr:
+        operator = tree.Operator(name.span.to(close.span), name[0], rewards, path)
+        return s.Chain(operator.span, (str(wanted[0]),), (operator, wanted[1])) if wanted else operator
+
+    def state_path(self, formula: s.Expr) -> tree.Path:
+        return tree.Path(formula.span, "", None, None, None, formula)
+
+    def unary_path(self, op: Word, bound: _Bound, right: s.Expr | None) -> tree.Path:
+        return self.binary_path(None, op, bound, right)
+
+    def binary_path(self, left: s.Expr | None, op: Word, bound: _Bound, right: s.Expr | None) -> tree.Path:
+        low = bound[1] if bound and bound[0] in (">", ">=", "=", "[") else None
+        high = bound[-1] if bound and bound[0] in ("<", "<=", "=", "[") else None
+        return tree.Path(op.span, str(op), low, high, left, right)
+
+    def interval(self, open: Word, low: s.Expr, high: s.Expr) -> _Bound:
+        return open, low, high
+
+
+def _ieee_quotient(expr: s.Expr) -> s.Expr:
+    """In PRISM x/0 is infinite, and models rely on that in `min(1, x/y)`; in a spec it is an error."""
+    if not (isinstance(expr, s.Chain) and expr.ops[-1] == "/") or isinstance(expr.operands[-1], s.Constant):
+        return expr
+    is_zero = _chain("==", expr.operands[-1], s.Constant(expr.span, 0.0))
+    infinite = s.Chain(expr.span, (*expr.ops[:-1], "*"), (*expr.operands[:-1], s.Constant(expr.span, math.inf)))
+    return s.If(expr.span, is_zero, infinite, expr)

@@ -1,0 +1,79 @@
+"""The parts of a PRISM file that have no twin in a spec. Expressions and the rest use the spec's own nodes."""
+
+from dataclasses import dataclass
+
+from sojourn.grammar import syntax as s
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LabelUse(s.Expr):
+    name: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Path(s.Node):
+    """`left op[low, high] right`; `op` is empty for a plain state formula."""
+
+    op: str
+    low: s.Expr | None
+    high: s.Expr | None
+    left: s.Expr | None
+    right: s.Expr | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Operator(s.Expr):
+    """`P`, `S` or `R`."""
+
+    name: str
+    rewards: s.Expr | None
+    path: Path
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Choice(s.Node):
+    rate: s.Expr
+    updates: tuple[s.Update, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Command(s.Node):
+    action: str
+    guard: s.Expr
+    choices: tuple[Choice, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Module(s.Node):
+    name: str
+    variables: tuple[s.State, ...]
+    commands: tuple[Command, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Renamed(s.Node):
+    name: str
+    base: str
+    renaming: dict[str, str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reward(s.Node):
+    action: str | None
+    """None for a reward on states; empty for one on commands with no action."""
+    guard: s.Expr
+    value: s.Expr
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rewards(s.Node):
+    name: str
+    items: tuple[Reward, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Property(s.Node):
+    name: str
+    value: s.Expr | None
+    refusal: str = ""
+    """Why there is no value."""

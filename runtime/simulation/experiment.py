@@ -1,0 +1,137 @@
+"""Turns questions into tallies, and runs independent replications of them."""
+
+import contextlib
+import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from sojourn.compiler import faults
+from sojourn.compiler.emit import Block, Source
+from sojourn.compiler.instance import Instance
+from sojourn.compiler.markov.connectivity import can_reach
+from sojourn.compiler.markov.space import explore
+from sojourn.compiler.program import program_of
+from sojourn.compiler.resources import cores
+from sojourn.compiler.stepping import new_step
+from sojourn.compiler.terms import apply
+from sojourn.grammar.diagnostics import SojournError, SolveError
+from sojourn.runtime import workers
+from sojourn.runtime.options import Options
+from sojourn.runtime.requests import Bound
+from sojourn.runtime.simulation import engine, sampling
+from sojourn.runtime.simulation.job import Job, Outcome, run_job
+from sojourn.runtime.simulation.tallies import ALWAYS, BINS, NEVER, REACH, TOTAL, Tallies
+
+_MOST_MAPPED_STATES = 50_000
+
+
+class Tally(NamedTuple):
+    kind: int
+    x: Bound | None = None
+    events: tuple[int, ...] | None = None
+    target: Bound | None = None
+    avoid: Bound | None = None
+    time: float = math.inf
+    start: float = 0.0
+    histogram: bool = False
+
+    def squared(self) -> "Tally":
+        assert self.x
+        return self._replace(x=Bound(apply("mul", self.x.term, self.x.term), self.x.key, self.x.constants))
+
+
+class Experiment:
+    def __init__(self, instance: Instance, tallies: list[Tally], options: Options) -> None:
+        self.instance, self.tallies, self.options = instance, tallies, options
+        self.events = 0
+        self._program = program = program_of(instance.flat)
+        bounds = list({bound: None for tally in tallies for bound in (tally.x, tally.target, tally.avoid) if bound})
+        source = Source()
+        source.add("def observe(s: Floats, p: Floats, values: Floats) -> None:", 0)
+        source.add(f"values[{ALWAYS}], values[{NEVER}] = 1.0, 0.0")
+        for source.binding, bound in enumerate(bounds):
+            source.add(f"values[{source.binding + 2}] = {Block(source)(bound.term).number}")
+        places: dict[Bound | None, int] = {bound: i + 2 for i, bound in enumerate(bounds)}
+        wanted = np.array([tally.histogram for tally in tallies])
+        table = Tallies(
+            len(tallies),
+            np.array([tally.kind for tally in tallies]),
+            np.array([places.get(tally.x, ALWAYS) for tally in tallies]),
+            np.array([places.get(tally.target, NEVER) for tally in tallies]),
+            np.array([places.get(tally.avoid, NEVER) for tally in tallies]),
+            np.array([tally.time for tally in tallies]),
+            np.array([tally.start for tally in tallies]),
+            np.where(wanted, (np.cumsum(wanted) - 1) * BINS, -1),
+            np.array([event in (tally.events or ()) for event in range(len(instance.flat.events)) for tally in tallies], bool),
+            source.values([bound.constants for bound in bounds], []),
+        )
+        self._job = Job(
+            program.text, source.text(), len(bounds) + 2, program.tables, _timing(instance), table,
+            new_step(program, instance), _hopeless(instance, tallies), options.seed,
+        )  # fmt: skip
+
+    def run(self, key: tuple[int, ...], runs: int, horizon: float, paths: int, most_events: int) -> list[Outcome]:
+        """Run `i` uses the stream `(*key, i)`, wherever it is computed."""
+        tasks = [(self._job, (*key, i), horizon, paths, most_events) for i in range(runs)]
+        if self.options.scheduler:
+            outcomes = [outcome for _, outcome in sorted(workers.completed(run_job, tasks, self.options), key=lambda pair: pair[0])]
+        else:
+            stop = threading.Event()
+            with ThreadPoolExecutor(min(self.options.jobs or cores(), runs)) as pool:
+                try:
+                    outcomes = list(pool.map(lambda task: run_job(*task, stop), tasks))
+                finally:
+                    stop.set()
+        for outcome in outcomes:
+            if outcome.status == engine.FAULT:
+                raise faults.explain(self._program, self.instance, outcome.step, None)
+        self.events += sum(outcome.events for outcome in outcomes)
+        return outcomes
+
+    def fault(self, position: int, outcomes: list[Outcome]) -> SojournError | None:
+        """Why a tally could not be kept, if it could not."""
+        tally = self.tallies[position]
+        for flag, *state in (outcome.faulty[position].tolist() for outcome in outcomes):
+            if flag < 0:
+                return SolveError.at(None, f"a simulated quantile is limited to {BINS:,} distinct values")
+            for bound in filter(None, (tally.target, tally.avoid, tally.x) if flag else ()):
+                if not math.isfinite(faults.in_state(bound.constants, state).or_nan(bound.term)):
+                    return faults.undefined_in_state(bound.term, bound.constants, self.instance, state, None)
+        return None
+
+
+def _timing(instance: Instance) -> engine.Timing:
+    scale = np.ones(len(instance.flat.events))
+    drawn = {}
+    for event, law in instance.laws.items():
+        scale[event] = law.args[0] if law.family == "exponential" else 0
+        if law.family != "exponential":
+            drawn[event] = sampling.encoded(law)
+    return engine.Timing(
+        np.array(instance.initial, float),
+        scale,
+        len(drawn),
+        np.array(list(drawn), np.int64),
+        np.array([bool((clock := instance.flat.events[event].clock) and clock.resume) for event in drawn], bool),
+        np.cumsum([0, *map(len, drawn.values())]),
+        np.array([number for law in drawn.values() for number in law], float),
+    )
+
+
+def _hopeless(instance: Instance, tallies: list[Tally]) -> dict[int, frozenset[bytes]]:
+    """A path that circles for ever without its target can be ended only by looking at the graph."""
+    endless = {i: tally.target for i, tally in enumerate(tallies) if tally.kind in (TOTAL, REACH) and tally.time == math.inf}
+    found = {}
+    if endless:
+        with contextlib.suppress(SojournError):
+            space = explore(instance, _MOST_MAPPED_STATES, {v: int(instance.initial[v]) + 64 for v in instance.unbounded})
+            for position, target in endless.items():
+                assert target
+                goals = space.evaluate(target.term, target.constants) != 0
+                lost = np.flatnonzero(~can_reach(space.graph, goals | ~(space.settled | space.vanishing)))
+                if len(lost):
+                    found[position] = frozenset(np.array(space.state(number)).tobytes() for number in lost)
+    return found

@@ -1,0 +1,57 @@
+"""Every method that applies to a model, side by side."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sojourn.compiler.model import CheckedModel
+from sojourn.grammar.diagnostics import SojournError, SolveError
+from sojourn.runtime.options import Options
+from sojourn.runtime.results import Result
+from sojourn.runtime.solving import Solver
+from sojourn.runtime.studies.sweep import Point
+
+METHODS = ("exact", "simulate", "diffusion")
+"""The most trustworthy first: differences are taken from the first that has a value."""
+
+
+@dataclass(frozen=True)
+class MethodComparison:
+    results: dict[str, Result]
+    refusals: dict[str, str]
+    """Why each other method does not apply."""
+
+    def difference(self, method: str, name: str) -> float | None:
+        """From the reference value, relative to it; None for the reference itself, or where there is none."""
+        values = {each: result[name].value for each, result in self.results.items() if result[name].value is not None}
+        reference, value = next(iter(values.values()), None), values.get(method)
+        if value is None or method == next(iter(values)) or not reference or abs(reference) == float("inf"):
+            return None
+        return (value - reference) / abs(reference) if abs(value) < float("inf") else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The first method's result as `solve` prints it, with every method's beside it."""
+        first = next(iter(self.results.values()))
+        methods = {method: result.to_dict() for method, result in self.results.items()}
+        differences = {method: {name: self.difference(method, name) for name in first} for method in list(self.results)[1:]}
+        return first.to_dict() | {"methods": methods, "differences": differences, "refused": self.refusals}
+
+
+def compare_methods(model: CheckedModel, overrides: Point, show: list[str] | None, options: Options, simulation: Options | None = None, known: dict[str, Result] | None = None) -> MethodComparison:
+    """`simulation` replaces the options for that method, and `known` holds results that need not be found again."""
+    model.bind(overrides)
+    results, errors = {}, dict[str, SojournError]()
+    for method in METHODS:
+        solver = Solver(model, show, replace((simulation or options) if method == "simulate" else options, method=method))
+        try:
+            result = (known or {}).get(method) or solver.solve(overrides)
+            if result and all(measure.failure for measure in result.values()):
+                float(next(iter(result.values())))
+            results[method] = result
+        except SojournError as error:
+            # Rates at real states are the diffusion's own demand, so a fault there rules out only that method.
+            if not isinstance(error, SolveError) and method != "diffusion" and not results:
+                raise
+            errors[method] = error
+    if not results:
+        raise errors[METHODS[0]]
+    return MethodComparison(results, {method: error.diagnostics[0].message for method, error in errors.items()})

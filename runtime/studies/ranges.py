@@ -1,0 +1,99 @@
+"""Ranges of parameter values, and the points of their product."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from sojourn.compiler.arithmetic import floor
+from sojourn.compiler.model import CheckedModel
+from sojourn.compiler.names import free_names
+from sojourn.compiler.overrides import Overrides, declared_parameter
+from sojourn.grammar import limits
+from sojourn.grammar import syntax as s
+from sojourn.grammar.diagnostics import SpecError
+from sojourn.grammar.source import Span
+
+TABLE_POINTS, CURVE_POINTS = 11, 61
+
+
+def is_continuous(model: CheckedModel, written: s.Range) -> bool:
+    return written.last is not None and written.step is None and declared_parameter(model.names, written.name, written.span).type != "int"
+
+
+def ends_of(model: CheckedModel, written: s.Range, overrides: Overrides) -> list[float]:
+    """The first value, the last, and the step if there is one."""
+    ends = []
+    for expr in filter(None, (written.first, written.last, written.step)):
+        value = model.constant(expr, overrides)
+        if isinstance(value, bool | list) or not math.isfinite(value):
+            raise SpecError.at(expr.span, "a range needs a finite number here")
+        ends.append(value)
+    if len(ends) == 3 and not ends[2]:
+        raise SpecError.at(written.span, f"the step of `{written.name}` cannot be 0")
+    return ends
+
+
+def values_of(model: CheckedModel, written: s.Range, overrides: Overrides, count: int = TABLE_POINTS) -> list[Any]:
+    """`count` is how many values a continuous range gets."""
+    if isinstance(written.first, s.Given):
+        declared_parameter(model.names, written.name)
+        return [value.tolist() if hasattr(value, "tolist") else value for value in written.first.values]
+    declared = declared_parameter(model.names, written.name, written.span)
+    if written.last is None:
+        values = model.constant(written.first, overrides)
+        if not isinstance(values, list):
+            raise SpecError.at(written.first.span, "a range is a list or an interval", "write `[a, b, c]` or `a..b`")
+        return values
+    first, last, *given = ends_of(model, written, overrides)
+    if is_continuous(model, written) and last > first:
+        step = (last - first) / (count - 1)
+    else:
+        step = given[0] if given else 1
+        count = int(min(floor((last - first) / step + 1e-9), 2 * limits.SWEEP_POINTS)) + 1 if (last - first) * step >= 0 else 0
+    if count > limits.SWEEP_POINTS:
+        raise too_many_points(written.span)
+    if declared.type == "int":
+        if first % 1 or step % 1:
+            raise SpecError.at(written.span, f"`{written.name}` takes whole numbers only")
+        return [int(first + k * step) for k in range(count)]
+    # Rounding well below the step turns 0.30000000000000004 back into the 0.3 that was meant.
+    places = 13 - math.floor(math.log10(abs(step)))
+    return [float(f"{round(first + k * step, places):.15g}") + 0.0 for k in range(count)]
+
+
+def too_many_points(span: Span | None) -> SpecError:
+    return SpecError.at(span, f"this is past the limit on sweep points, {limits.SWEEP_POINTS:,}")
+
+
+def product(model: CheckedModel, ranges: Sequence[s.Range], overrides: Overrides, first_count: int = TABLE_POINTS) -> list[dict[str, Any]]:
+    """The varied values at each point, the last range fastest. A range may use those before it."""
+    points: list[dict[str, Any]] = [{}]
+    for position, written in enumerate(ranges):
+        if any(written.name == earlier.name for earlier in ranges[:position]):
+            raise SpecError.at(written.span, f"`{written.name}` is varied twice")
+        count = TABLE_POINTS if position else first_count
+        fixed = None if any(free_names(written)) else values_of(model, written, overrides, count)
+        longer: list[dict[str, Any]] = []
+        for point in points:
+            values = values_of(model, written, {**overrides, **point}, count) if fixed is None else fixed
+            if len(longer) + len(values) * (1 if fixed is None else len(points) * (not longer)) > limits.SWEEP_POINTS:
+                raise too_many_points(written.span)
+            longer += [point | {written.name: value} for value in values]
+        if not longer:
+            raise SpecError.at(written.span, f"the range of `{written.name}` is empty")
+        points = longer
+    return points
+
+
+class Settings:
+    """The overrides at each point of a study: the caller's, then the study's `with`, then the varied ones."""
+
+    def __init__(self, model: CheckedModel, overrides: Overrides, settings: Sequence[s.Setting] = ()) -> None:
+        self._model = model
+        self.base = model.settings(settings, overrides)
+        self._following = [setting for setting in settings if any(free_names(setting))]
+        self._start = model.settings((setting for setting in settings if setting not in self._following), overrides)
+
+    def at(self, varied: dict[str, Any]) -> dict[str, Any]:
+        following = (setting for setting in self._following if setting.name not in varied)
+        return self._model.settings(following, self._start | varied)

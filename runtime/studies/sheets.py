@@ -1,0 +1,145 @@
+"""Reads CSV files as spreadsheets save them, for `--cases` and `published`."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sojourn.grammar.diagnostics import SpecError, suggestion
+from sojourn.grammar.reading import read_source
+from sojourn.grammar.source import Source, Span
+
+_DELIMITERS = (",", ";", "\t", "|")
+_BLANK = {"", "-", "n/a", "na", "#n/a"}
+_WORDS = {"true": True, "false": False, "inf": float("inf"), "∞": float("inf"), "infinity": float("inf")}
+_TIDY = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'", "\u200b": None, "\ufeff": None})
+_EXPONENT = r"(?:[eE][-+]?\d{1,3})?"
+
+
+def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{grouping} ']\d{{3}})+)"
+    return re.compile(rf"[-+]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+){_EXPONENT} ?%?", re.ASCII)
+
+
+_STYLES = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+class Cell(NamedTuple):
+    value: Any
+    """A float, a bool, or a list of floats."""
+    text: str
+    """The number as printed, with a decimal point."""
+    unit: float
+    """The value of its last digit."""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    columns: list[str]
+    rows: list[dict[str, Cell]]
+    """Blank cells are left out."""
+
+
+class _Line(NamedTuple):
+    span: Span
+    cells: list[str]
+
+
+def read_sheet(path: Path, known: Collection[str], ignored: Collection[str] = ()) -> Sheet:
+    """Read the columns with `known` names. A column of remarks is passed over; any other is an error."""
+    source = read_source(path)
+    readings = {delimiter: _lines(source, delimiter) for delimiter in _DELIMITERS}
+
+    def score(line: _Line) -> int:
+        return sum(cell.partition("[")[0] in known for cell in line.cells)
+
+    # With a single column every delimiter scores alike, and the semicolon keeps decimal commas whole.
+    delimiter = max((";", *_DELIMITERS), key=lambda each: max([(score(line), len(line.cells)) for line in readings[each] if score(line)], default=(0, 0)))
+    lines = readings[delimiter]
+    if not any(map(score, lines)):
+        fix = next((fix for each in readings.values() for line in each[:3] for cell in line.cells if (fix := suggestion(cell, known))), "")
+        raise SpecError.at(Span(source, 0, 0), "no row of this file names a parameter or measure", fix or "the header row needs their names")
+    header = max(lines, key=score)
+    body = [line for line in lines[lines.index(header) + 1 :] if line.cells != header.cells]
+    while body and len(header.cells) > 1 and len(body[-1].cells) == 1 and not _may_be_value(body[-1].cells[0]):
+        body.pop()
+    columns = _columns(header, body, known, ignored)
+    decimal = _decimal_mark([(line.span, cell) for line in body for i, cell in enumerate(line.cells) if i in columns], delimiter)
+    rows = [{columns[i]: _cell(cell, decimal, columns[i], line.span) for i, cell in enumerate(line.cells) if i in columns and cell.lower() not in _BLANK} for line in body]
+    if not any(rows):
+        raise SpecError.at(header.span, "there are no values under this header")
+    return Sheet(list(columns.values()), [row for row in rows if row])
+
+
+def _lines(source: Source, delimiter: str) -> list[_Line]:
+    starts = [0, *(match.end() for match in re.finditer("\n", source.text)), len(source.text) + 1]
+    reader = csv.reader(io.StringIO(source.text.replace("\0", "").rstrip("\x1a")), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    lines, first = [], 0
+    try:
+        for row in reader:
+            cells = [re.sub(r"^'|^=\"(.*)\"$", r"\1", unicodedata.normalize("NFKC", cell).translate(_TIDY).strip()) for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells and not cells[0].startswith("#"):
+                lines.append(_Line(Span(source, starts[first], starts[first + 1] - 1), cells))
+            first = reader.line_num
+    except csv.Error as error:
+        raise SpecError.at(Span(source, starts[first], starts[first]), f"this is not CSV: {error}") from None
+    return lines
+
+
+def _may_be_value(text: str) -> bool:
+    return text.lower() in _WORDS or any(pattern.fullmatch(text) for pattern in _STYLES.values())
+
+
+def _columns(header: _Line, body: list[_Line], known: Collection[str], ignored: Collection[str]) -> dict[int, str]:
+    columns: dict[int, str] = {}
+    for line in body:
+        if len(line.cells) > len(header.cells):
+            raise SpecError.at(line.span, f"this row has {len(line.cells)} cells and the header {len(header.cells)}", "a decimal comma in a comma-separated file needs quotes")
+    for position, name in enumerate(header.cells):
+        if name in columns.values():
+            raise SpecError.at(header.span, f"the column `{name}` appears twice")
+        if name.partition("[")[0] in known:
+            columns[position] = name
+        elif name not in ignored and any(_may_be_value(cell) for line in body for cell in line.cells[position : position + 1]):
+            what = f"the column `{name}`" if name else f"column {position + 1}, which has no name,"
+            raise SpecError.at(header.span, f"{what} is not a parameter or measure of the model", suggestion(name, known))
+    return columns
+
+
+def _decimal_mark(cells: list[tuple[Span, str]], delimiter: str) -> str:
+    """Cells such as 0,5 and 1,234.5 decide. 1,234 alone follows the delimiter's custom, or is refused."""
+    evidence: dict[str, tuple[Span, str]] = {}
+    doubtful = []
+    for span, text in cells:
+        fitting = [mark for mark, pattern in _STYLES.items() if pattern.fullmatch(text)]
+        if len(fitting) == 1:
+            evidence.setdefault(fitting[0], (span, text))
+        elif fitting and re.search("[.,]", text):
+            doubtful.append((span, text))
+    if len(evidence) == 2:
+        span, text = max(evidence.values(), key=lambda found: found[0].start)
+        raise SpecError.at(span, f"the file mixes decimal points and decimal commas: {evidence['.'][1]} and {evidence[','][1]}", "use one of them")
+    mark = next(iter(evidence), "," if delimiter == ";" else ".")
+    for span, text in doubtful:
+        if mark not in text and not evidence:
+            raise SpecError.at(span, f"{text} is ambiguous: its separator may mark decimals or thousands", "write it without a thousands separator, or with one more decimal")
+    return mark
+
+
+def _cell(text: str, decimal: str, column: str, span: Span) -> Cell:
+    if text.lower() in _WORDS:
+        return Cell(_WORDS[text.lower()], text.lower(), 0.0)
+    if text.startswith("[") and text.endswith("]"):
+        return Cell([_cell(item.strip(), ".", column, span).value for item in text[1:-1].split(",")], text, 0.0)
+    if not _STYLES[decimal].fullmatch(text) or len(text) > 400:
+        raise SpecError.at(span, f"`{text[:40]}` in the column `{column}` is not a number")
+    digits = re.sub(rf"[^-+\deE{decimal}]", "", text).replace(",", ".")
+    number = Decimal(digits).scaleb(-2 if text.endswith("%") else 0)
+    return Cell(float(number), digits + "%" * text.endswith("%"), float(Decimal(1).scaleb(int(number.as_tuple().exponent))))

@@ -1,0 +1,152 @@
+"""Solves a model at many points."""
+
+import functools
+import pickle
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, overload
+
+from sojourn.compiler import progress
+from sojourn.compiler.instance import Instance
+from sojourn.compiler.model import CheckedModel
+from sojourn.compiler.native.kernels import repeated
+from sojourn.grammar import syntax as s
+from sojourn.grammar.diagnostics import SojournError
+from sojourn.grammar.printer import expression
+from sojourn.runtime import workers
+from sojourn.runtime.options import Options
+from sojourn.runtime.results import Result
+from sojourn.runtime.solving import Solver
+from sojourn.runtime.studies import ranges
+
+_WINDOW = 20_000
+"""Points that are bound at once, to be grouped by their process."""
+_TASKS = 64
+
+Point = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep(Sequence[Result]):
+    """One result for each point, in order."""
+
+    varied: tuple[str, ...]
+    results: tuple[Result, ...]
+
+    @functools.cached_property
+    def measures(self) -> tuple[str, ...]:
+        return tuple({name: None for result in self.results for name in result})
+
+    @property
+    def columns(self) -> dict[str, list[Any]]:
+        """The varied parameters, the measures, their errors and any problems: `pandas.DataFrame(sweep.columns)`."""
+        found = {name: [result.parameter(name) for result in self.results] for name in self.varied}
+        for suffix, field in (("", "value"), ("_error", "error")):
+            for name in self.measures:
+                key = name + suffix
+                while key in found:
+                    key += "_"
+                found[key] = [getattr(result.measures.get(name), field, None) for result in self.results]
+        problems = [result.problem for result in self.results]
+        return found | ({"problem": problems} if any(problems) else {})
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Result]: ...
+    def __getitem__(self, index: int | slice) -> Result | Sequence[Result]:
+        return self.results[index]
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a sweep; `sweep` holds the rows that were finished."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep = sweep
+
+
+def showing(model: CheckedModel, shown: Iterable[s.Expr]) -> tuple[CheckedModel, list[str]]:
+    """The names under which expressions are shown, and a model that has a measure for each."""
+    names, added = [], {}
+    for expr in shown:
+        base = expr
+        while isinstance(base, s.Index) and isinstance(base.index, s.Constant):
+            base = base.base
+        if isinstance(base, s.Name) and (base.name in model.names.measures or base.name in model.refused):
+            names.append(expression(expr).replace("][", ","))
+        else:
+            names.append(name := expression(expr))
+            if name not in model.names.measures:
+                added[name] = s.Measure(expr.span, name, (), expr)
+    return model.extended(added.values()), names
+
+
+def run_study(model: CheckedModel, study: s.Sweep, overrides: Point, options: Options) -> Sweep:
+    model, names = showing(model, study.show)
+    settings = ranges.Settings(model, overrides, study.settings)
+    varied = ranges.product(model, study.ranges, settings.base, ranges.CURVE_POINTS if study.form == "plot" else ranges.TABLE_POINTS)
+    return sweep(model, [settings.at(point) for point in varied], tuple(each.name for each in study.ranges), names, options)
+
+
+def sweep(model: CheckedModel, points: Sequence[Point], varied: tuple[str, ...], show: Sequence[str] | None, options: Options) -> Sweep:
+    solver = Solver(model, show, options)
+    rows: dict[int, Result] = {}
+
+    def finished() -> Sweep:
+        return Sweep(varied, tuple(rows[i] for i in sorted(rows)))
+
+    try:
+        with progress.task("Sweeping") as update:
+            for first in range(0, len(points), _WINDOW):
+                for position, result in _solve_window(solver, points[first : first + _WINDOW]):
+                    rows[first + position] = result
+                    update(len(rows), len(points))
+    except KeyboardInterrupt:
+        raise Interrupted(finished()) from None
+    return finished()
+
+
+def _solve_window(solver: Solver, points: Sequence[Point]) -> Iterator[tuple[int, Result]]:
+    groups: dict[Any, list[tuple[int, Instance]]] = {}
+    for position, point in enumerate(points):
+        try:
+            instance = solver.model.bind(point)
+            groups.setdefault(instance.process_key, []).append((position, instance))
+        except SojournError as error:
+            yield position, solver.failed(solver.model.parameter_values(point), error)
+    members = list(groups.values())
+    if not workers.is_shared(solver.options) or len(members) == 1:
+        for group in members:
+            with repeated(len(members)):
+                results = _solve_group(solver, [instance for _, instance in group])
+            yield from zip((position for position, _ in group), results, strict=True)
+        return
+    # A group is never split, so that each row is computed the same way wherever it runs.
+    size = -(-len(members) // _TASKS)
+    shares = [[[position for position, _ in group] for group in members[i : i + size]] for i in range(0, len(members), size)]
+    shipped = pickle.dumps((solver.model, solver.show, workers.for_worker(solver.options)))
+    tasks = [(shipped, [[points[i] for i in group] for group in share], len(members)) for share in shares]
+    for task, results in workers.completed(_solve_share, tasks, solver.options):
+        yield from zip((position for group in shares[task] for position in group), results, strict=True)
+
+
+def _solve_group(solver: Solver, instances: list[Instance]) -> list[Result]:
+    try:
+        return solver.solve_alike(instances)
+    except SojournError as error:
+        return [solver.failed(instance.parameters, error.with_traceback(None)) for instance in instances]
+
+
+def _solve_share(shipped: bytes, groups: list[list[Point]], repeats: int) -> list[Result]:
+    solver = Solver(*_unshipped(shipped))
+    with repeated(repeats):
+        return [result for group in groups for result in _solve_group(solver, [solver.model.bind(point) for point in group])]
+
+
+@functools.lru_cache(maxsize=4)
+def _unshipped(shipped: bytes) -> Any:
+    """A worker checks and flattens a model once, however many tasks it gets."""
+    return pickle.loads(shipped)
