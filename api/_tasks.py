@@ -150,7 +150,7 @@ def _check_study(model: CheckedModel, study: s.Study, overrides: Point) -> None:
 
 def write_reports(models: Sequence[CheckedModel], overrides: Sequence[Point], path: Path, as_folder: bool, templates: Path | None, options: Options) -> list[Path]:
     """One report at `path`, or a folder of them with an index. Returns the pages written."""
-    from sojourn.compiler.files import write_files
+    from sojourn.grammar.files import write_files
     from sojourn.report import pages
     from sojourn.report.document import document_of
 

@@ -14,7 +14,7 @@ import numpy as np
 from sojourn.compiler import arithmetic
 from sojourn.compiler.evaluation import Evaluator
 from sojourn.compiler.flat import Draw
-from sojourn.compiler.native.types import Floats
+from sojourn.compiler.native.types import Floats, Longs
 from sojourn.compiler.terms import COMPARISONS, SCALAR, VARIADIC, Term, walk
 from sojourn.grammar import limits
 from sojourn.grammar.diagnostics import SpecError
@@ -76,7 +76,7 @@ def module_of(text: str) -> Any:
     """Models that print alike share one module, and so its machine code."""
     module = types.ModuleType("generated")
     vars(module).update({name: value for name, value in vars(arithmetic).items() if not name.startswith("_")})
-    vars(module).update(Floats=Floats, __lines__=text.splitlines(keepends=True))
+    vars(module).update(Floats=Floats, Longs=Longs, __lines__=text.splitlines(keepends=True))
     exec(compile(text, "<generated>", "exec"), vars(module))
     return module
 

@@ -24,6 +24,7 @@ class Code(Protocol):
 
     width: int
     events: int
+    draws: bool
 
     def rates(self, s: Floats, p: Floats, rate: Floats, copies: Floats) -> None:
         """Each timed event's rate or speed, and each clock's copies; 0 where it is disabled."""
@@ -36,6 +37,9 @@ class Code(Protocol):
 
     def update(self, outcome: int, s: Floats, p: Floats, d: Floats, t: Floats) -> bool:
         """Write the changed variables to `t`, given the drawn sizes `d`; False on a fault."""
+
+    def rekey(self, outcome: int, s: Floats, t: Floats, word: Longs, unit: Longs, cut: Floats, key: Longs) -> bool:
+        """Turn the packed form of `s` into that of `t`; False if a variable has passed its cut-off."""
 
     def switch(self, s: Floats, p: Floats) -> int:
         """Switch all policies once: 1 if any changed, else 0, or UNDEFINED."""
@@ -71,8 +75,8 @@ class Program:
             np.array([all(_is_monotone(each.value) for each in outcome.updates) for outcome, _ in draws], bool),
         )
         self._source = Source(reserved=2 * len(flat.variables))
-        self._source.add(f"width, events = {len(flat.variables)}, {len(flat.events)}", 0)
-        for write in (self._rates, self._chances, self._draw_arguments, self._update, self._switch, self._instant):
+        self._source.add(f"width, events, draws = {len(flat.variables)}, {len(flat.events)}, {bool(draws)}", 0)
+        for write in (self._rates, self._chances, self._draw_arguments, self._update, self._rekey, self._switch, self._instant):
             write()
         self.text = self._source.text()
         self.code: Code = module_of(self.text)
@@ -149,6 +153,19 @@ class Program:
             case.add("pass")
 
         self._dispatch("outcome", range(len(self.outcomes)), write)
+        block.add("return True")
+
+    def _rekey(self) -> None:
+        block = self._open("rekey(outcome: int, s: Floats, t: Floats, word: Longs, unit: Longs, cut: Floats, key: Longs) -> bool")
+
+        def write(variables: list[int], depth: int) -> None:
+            for i in variables:
+                self._source.add(f"if t[{i}] > cut[{i}]: return False", depth)
+                self._source.add(f"key[word[{i}]] += int(t[{i}] - s[{i}]) * unit[{i}]", depth)
+
+        changed = {i: [update.variable for update in outcome.updates] for i, outcome in enumerate(self.outcomes) if outcome.updates}
+        self._dispatch("outcome", list(changed), lambda outcome, depth: write(changed[outcome], depth))
+        write([policy.variable for policy in self.flat.policies], 1)
         block.add("return True")
 
     def _switch(self) -> None:

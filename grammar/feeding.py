@@ -1,14 +1,19 @@
 """Feeds lexemes to Lark's LALR parser one at a time, so that the parser's state can decide what a word is."""
 
 import functools
+import marshal
 import sys
 from collections.abc import Container, Iterable
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
+import lark
 from lark import Lark, UnexpectedToken
+from lark.grammar import Rule
+from lark.lexer import TerminalDef
 from lark.parsers.lalr_analysis import Shift
 
-from sojourn.grammar import limits, syntax
+from sojourn.grammar import cache, limits, syntax
 from sojourn.grammar.builder import Word
 from sojourn.grammar.diagnostics import SpecError
 from sojourn.grammar.source import Source, Span
@@ -21,8 +26,8 @@ class Unexpected(Exception):
 
 
 class Feeder:
-    def __init__(self, lark: Lark, start: str) -> None:
-        self._parser = lark.parse_interactive("", start)
+    def __init__(self, grammar: Lark, start: str) -> None:
+        self._parser = grammar.parse_interactive("", start)
 
     def acceptable(self) -> Container[str]:
         """The terminals that may come next; LALR's merged states make this a little generous."""
@@ -56,10 +61,30 @@ class Feeder:
         return self.feed("$END", Lexeme("$END", "", Span(source, end, end)))
 
 
+def parser_for(grammar: Path, starts: list[str], builder: Any) -> Lark:
+    """Building the tables takes longer than solving a small model, so they are cached as plain data."""
+    text = grammar.read_text(encoding="utf-8")
+    key = cache.key_for(text, starts, lark.__version__, sys.version)
+    if stored := cache.load(key):
+        loaded: Lark = cast(Any, Lark)._load_from_dict(*marshal.loads(stored), transformer=builder)
+        return loaded
+    built = Lark(text, parser="lalr", lexer="basic", start=starts, transformer=builder)
+    data, memo = built.memo_serialize([TerminalDef, Rule])
+    data["options"].pop("transformer")
+    cache.store(key, marshal.dumps(_plain((data, memo))))
+    return built
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    return type(value)(map(_plain, value)) if isinstance(value, list | tuple) else str(value) if isinstance(value, str) else value
+
+
 @functools.cache
-def terminal_names(lark: Lark) -> dict[str, str]:
+def terminal_names(grammar: Lark) -> dict[str, str]:
     """The terminal for each keyword and symbol that a grammar spells out."""
-    return {terminal.pattern.value: terminal.name for terminal in lark.terminals}
+    return {terminal.pattern.value: terminal.name for terminal in grammar.terminals}
 
 
 def allow_deep_trees() -> None:

@@ -9,7 +9,7 @@ from lark import Lark
 from sojourn.grammar import hints, syntax
 from sojourn.grammar.builder import Builder
 from sojourn.grammar.diagnostics import Diagnostic, SpecError, raise_all
-from sojourn.grammar.feeding import Feeder, Unexpected, check_nesting, terminal_names
+from sojourn.grammar.feeding import Feeder, Unexpected, check_nesting, parser_for, terminal_names
 from sojourn.grammar.reading import source_of
 from sojourn.grammar.source import Source, Span
 from sojourn.grammar.tokens import RESERVED, Lexeme, lexemes
@@ -64,8 +64,7 @@ def keywords() -> frozenset[str]:
 
 @functools.cache
 def _lark() -> Lark:
-    grammar = Path(__file__).with_name("sojourn.lark").read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", lexer="basic", start="start", transformer=Builder())
+    return parser_for(Path(__file__).with_name("sojourn.lark"), ["start"], Builder())
 
 
 def _parse_piece(text: str, name: str, piece: str) -> tuple[Any, ...]:

@@ -10,7 +10,7 @@ from sojourn import _tasks
 from sojourn._loading import load_checked, locate
 from sojourn.cli import terminal
 from sojourn.cli.shared import Call, complete_spec, measure_option, shared_options, show_option, vary_option
-from sojourn.compiler.files import write_files
+from sojourn.grammar.files import write_files
 from sojourn.grammar import syntax as s
 from sojourn.grammar.diagnostics import SojournError, SpecError, warning
 from sojourn.grammar.version import VERSION

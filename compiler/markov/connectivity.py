@@ -47,6 +47,9 @@ def reverse(graph: Graph) -> Graph:
 
 def classes(graph: Graph) -> Classes:
     size = graph.size
+    # Most large chains are irreducible, and two plain searches show that sooner.
+    if size > 10_000 and reachable(graph, first := np.arange(size) == 0).all() and can_reach(graph, first).all():
+        return Classes(np.zeros(size, np.int32), np.ones(1, bool))
     of_state, closed = np.full(size, -1, np.int32), np.ones(size, bool)
     rank, lowest, pending, path = (np.zeros(size, np.int32) for _ in range(4))
     count = kernel(_tarjan, 2 * len(graph.targets) + size)(

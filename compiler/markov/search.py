@@ -19,8 +19,10 @@ from sojourn.compiler.stepping import (
     take_outcome,
 )
 
-DONE, FOUND, EDGES, FULL, PAST_CUT = range(5)
+DONE, FOUND, EDGES, FULL, PAST_CUT, WAITING, TOUCHED = range(7)
 """Positions in `Store.count`."""
+NO_EDGE_ROOM, NO_STATE_ROOM = 1, 2
+MOST_WAITING = 128
 BEYOND = -1
 """The target of a step past the cut-off of an unbounded variable."""
 _HUGE_DRAW = 1e12
@@ -30,20 +32,23 @@ _DRAW_TERMS, _DRAW_TAIL = 300, 1e-30
 
 
 class Packing(NamedTuple):
-    """Variable `i` is stored as `(value - low[i]) << shift[i]`, in the word whose variables include it."""
+    """Variable `i` is stored in the word `word[i]` of a key, as `(value - low[i]) * unit[i]`."""
 
     words: int
-    first_variable: Longs
+    word: Longs
     low: Longs
     cut: Floats
     shift: Longs
+    unit: Longs
     mask: Longs
 
 
 class Store(NamedTuple):
     count: Longs
     keys: Longs
-    """The packed states, and room for one more to look up."""
+    """The packed states."""
+    waiting: Longs
+    """The keys of the latest edges' targets, not yet looked up."""
     slots: Ints
     """An open hash table of state numbers plus one."""
     slot_mask: int
@@ -62,8 +67,9 @@ class Store(NamedTuple):
 def first_slot(keys: Longs, words: int, slot_mask: int) -> int:
     mixed = 0
     for word in range(words):
-        mixed = ((mixed ^ keys[word] ^ (keys[word] >> 29)) * 0x9E3779B97F4A7C15) & 0x7FFFFFFFFFFFFFFF
-    return (mixed >> 31) & slot_mask
+        mixed = ((mixed ^ keys[word]) * 0x9E3779B97F4A7C15) & 0x7FFFFFFFFFFFFFFF
+        mixed = ((mixed ^ (mixed >> 31)) * 0xBF58476D1CE4E5B9) & 0x7FFFFFFFFFFFFFFF
+    return (mixed >> 32) & slot_mask
 
 
 def rehash(store: Store, words: int) -> None:
@@ -74,57 +80,58 @@ def rehash(store: Store, words: int) -> None:
         store.slots[slot] = state + 1
 
 
-def past_cut(code: Code, packing: Packing, state: Floats) -> bool:
-    past = 0
-    for i in range(code.width):
-        past |= int(state[i] > packing.cut[i])
-    return past != 0
-
-
-def number_of(packing: Packing, store: Store, state: Floats) -> int:
-    """The state's number; a new state gets the next one."""
-    words, found = packing.words, store.count[FOUND]
-    keys = store.keys
-    for word in range(words):
-        key = 0
-        for i in range(packing.first_variable[word], packing.first_variable[word + 1]):
-            key |= (int(state[i]) - packing.low[i]) << packing.shift[i]
-        keys[found * words + word] = key
-    slot = first_slot(keys[found * words :], words, store.slot_mask)
+def number_of(store: Store, key: Longs, words: int, slot: int) -> int:
+    """The number of the state with this key, searching from its first slot; a new state gets the next one."""
     while store.slots[slot] != 0:
         other: int = store.slots[slot] - 1
         same = 0
-        while same < words and keys[other * words + same] == keys[found * words + same]:
+        while same < words and store.keys[other * words + same] == key[same]:
             same += 1
         if same == words:
             return other
         slot = (slot + 1) & store.slot_mask
-    store.slots[slot] = found + 1
-    store.count[FOUND] = found + 1
-    return int(found)
+    found: int = store.count[FOUND]
+    for word in range(words):
+        store.keys[found * words + word] = key[word]
+    store.slots[slot], store.count[FOUND] = found + 1, found + 1
+    return found
 
 
-def unpack(packing: Packing, keys: Longs, state: Floats) -> None:
-    for word in range(packing.words):
-        for i in range(packing.first_variable[word], packing.first_variable[word + 1]):
-            state[i] = float(((keys[word] >> packing.shift[i]) & packing.mask[i]) + packing.low[i])
+def look_up_waiting(store: Store, words: int) -> None:
+    """Find the targets of the latest edges. Touching all their slots first lets the cache misses overlap."""
+    count, touched = store.count[WAITING], 0
+    targets = store.targets[store.count[EDGES] - count :]
+    for i in range(count):
+        if targets[i] != BEYOND:
+            targets[i] = first_slot(store.waiting[i * words :], words, store.slot_mask)
+            touched += store.slots[targets[i]]
+    store.count[TOUCHED], store.count[WAITING] = touched, 0
+    for i in range(count):
+        if targets[i] != BEYOND:
+            targets[i] = number_of(store, store.waiting[i * words :], words, targets[i])
+
+
+def unpack(packing: Packing, keys: Longs, state: Floats, width: int) -> None:
+    for i in range(width):
+        state[i] = float(((keys[packing.word[i]] >> packing.shift[i]) & packing.mask[i]) + packing.low[i])
 
 
 def add_edge(code: Code, packing: Packing, store: Store, step: Step, outcome: int, weight: float) -> bool:
-    edge = store.count[EDGES]
-    if edge == store.edge_room or store.count[FOUND] == store.state_room:
-        store.count[FULL] = 1
+    if store.count[WAITING] == MOST_WAITING:
+        look_up_waiting(store, packing.words)
+    edge, waiting = store.count[EDGES], store.count[WAITING]
+    if edge == store.edge_room or store.count[FOUND] + waiting == store.state_room:
+        store.count[FULL] = NO_EDGE_ROOM if edge == store.edge_room else NO_STATE_ROOM
         return False
     if not take_outcome(code, step, outcome):
         return False
-    if past_cut(code, packing, step.next):
-        store.count[PAST_CUT] = 1
-        store.targets[edge] = BEYOND
-    else:
-        store.targets[edge] = number_of(packing, store, step.next)
-    store.weights[edge] = weight
-    store.outcomes[edge] = outcome
-    store.count[EDGES] = edge + 1
+    key = store.waiting[waiting * packing.words :]
+    for word in range(packing.words):
+        key[word] = store.keys[store.count[DONE] * packing.words + word]
+    store.targets[edge], store.weights[edge], store.outcomes[edge] = 0, weight, outcome
+    if not code.rekey(outcome, step.state, step.next, packing.word, packing.unit, packing.cut, key):
+        store.targets[edge], store.count[PAST_CUT] = BEYOND, 1
+    store.count[EDGES], store.count[WAITING] = edge + 1, waiting + 1
     return True
 
 
@@ -216,7 +223,7 @@ def fire(code: Code, tables: Tables, packing: Packing, store: Store, step: Step,
         return False
     for outcome in range(tables.first_outcome[event], tables.first_outcome[event + 1]):
         weight, draw = rate * step.chance[outcome], tables.first_draw[outcome]
-        if draw < tables.first_draw[outcome + 1]:
+        if code.draws and draw < tables.first_draw[outcome + 1]:
             code.draw_arguments(outcome, step.state, step.constants, step.argument)
             if not spread(code, tables, packing, store, step, outcome, draw, weight):
                 return False
@@ -226,7 +233,7 @@ def fire(code: Code, tables: Tables, packing: Packing, store: Store, step: Step,
 
 
 def expand(code: Code, tables: Tables, packing: Packing, store: Store, step: Step, state: int) -> bool:
-    unpack(packing, store.keys[state * packing.words :], step.state)
+    unpack(packing, store.keys[state * packing.words :], step.state, code.width)
     instant = code.instant(step.state, step.constants)
     if instant == UNDEFINED:
         return fail(step, GUARD_FAULT, 0)
@@ -244,15 +251,15 @@ def expand(code: Code, tables: Tables, packing: Packing, store: Store, step: Ste
 
 def search(code: Code, tables: Tables, packing: Packing, store: Store, step: Step, budget: int) -> None:
     """Expand states until all are done, a fault is met, the store is full or about `budget` edges are added."""
-    if store.count[FOUND] == 0:
-        if not take_outcome(code, step, -1):
-            return
-        number_of(packing, store, step.next)
     budget += store.count[EDGES] + store.count[DONE]
-    while store.count[DONE] < store.count[FOUND] and store.count[EDGES] + store.count[DONE] < budget:
+    going = True
+    while going:
         state = store.count[DONE]
-        if not expand(code, tables, packing, store, step, state):
-            store.count[EDGES] = store.offsets[state]
-            return
-        store.offsets[state + 1] = store.count[EDGES]
-        store.count[DONE] = state + 1
+        going = expand(code, tables, packing, store, step, state)
+        if going:
+            store.offsets[state + 1], store.count[DONE] = store.count[EDGES], state + 1
+        going = going and store.count[EDGES] + state < budget
+        if not going or store.count[DONE] == store.count[FOUND]:
+            look_up_waiting(store, packing.words)
+        going = going and store.count[DONE] < store.count[FOUND]
+    store.count[EDGES] = store.offsets[store.count[DONE]]

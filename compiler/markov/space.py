@@ -15,10 +15,10 @@ from sojourn.compiler.markov import search
 from sojourn.compiler.markov.graph import Graph
 from sojourn.compiler.markov.search import DONE, EDGES, FOUND, FULL, PAST_CUT, Packing, Store
 from sojourn.compiler.native.kernels import kernel
-from sojourn.compiler.native.types import Flags, Floats, Ints, Longs
+from sojourn.compiler.native.types import Flags, Floats, Ints
 from sojourn.compiler.program import program_of
 from sojourn.compiler.resources import TooLarge, check_memory
-from sojourn.compiler.stepping import new_step
+from sojourn.compiler.stepping import new_step, take_outcome
 from sojourn.compiler.terms import Term
 from sojourn.grammar.diagnostics import SolveError, SpecError
 
@@ -69,8 +69,7 @@ class StateSpace:
         if variable in self._columns:
             return self._columns[variable]
         packing = self.packing
-        word = np.searchsorted(packing.first_variable, variable, "right") - 1
-        values: Floats = ((self._keys[:, word] >> packing.shift[variable]) & packing.mask[variable]).astype(float)
+        values: Floats = ((self._keys[:, packing.word[variable]] >> packing.shift[variable]) & packing.mask[variable]).astype(float)
         values += packing.low[variable]
         if self.size <= _KEPT_COLUMNS:
             self._columns[variable] = values
@@ -78,7 +77,7 @@ class StateSpace:
 
     def state(self, number: int) -> list[float]:
         values = np.empty(len(self.packing.low))
-        search.unpack(self.packing, self._keys[number], values)
+        search.unpack(self.packing, self._keys[number], values, len(values))
         return list(values.tolist())
 
     def evaluate(self, term: Term, constants: Evaluator, needed: Flags | None = None) -> Floats:
@@ -126,14 +125,17 @@ def explore(instance: Instance, max_states: int, cuts: Mapping[int, int] | None 
     program = program_of(instance.flat)
     highs = [(cuts or {}).get(position, high) for position, high in enumerate(instance.high)]
     packing = _packing(tuple(instance.low), tuple(highs))
-    step, store = new_step(program, instance), _new_store(instance, packing)
+    step = new_step(program, instance)
+    if instance.flat.policies and not kernel(take_outcome, 0, program.code)(program.code, step, -1):
+        raise faults.explain(program, instance, step, [])
+    store = _new_store(instance, packing, step.next)
     work_per_edge = 12 + len(highs) + program.size // (len(program.outcomes) + 1)
     with progress.task("Exploring states") as update:
-        while store.count[DONE] < store.count[FOUND] or not store.count[FOUND]:
+        while store.count[DONE] < store.count[FOUND]:
             budget = min(_LARGEST_CHUNK, 512 + int(store.count[EDGES]))
             kernel(search.search, budget * work_per_edge // 4, program.code)(program.code, program.tables, packing, store, step, budget)
             if step.fault[0]:
-                path = StateSpace(instance, packing, store).path_to(int(store.count[DONE])) if store.count[FOUND] else []
+                path = StateSpace(instance, packing, store).path_to(int(store.count[DONE]))
                 raise faults.explain(program, instance, step, path)
             if store.count[FOUND] > min(max_states, _MOST_STATES):
                 if excerpt:
@@ -154,29 +156,32 @@ def too_many_states(max_states: int) -> TooLarge:
 
 @functools.lru_cache(maxsize=64)
 def _packing(lows: tuple[float, ...], highs: tuple[float, ...]) -> Packing:
-    first_variable, shifts, masks, used = [0], [], [], 0
-    for position, (low, high) in enumerate(zip(lows, highs, strict=True)):
+    fields, word, used = [], 0, 0
+    for low, high in zip(lows, highs, strict=True):
         bits = int(high - low).bit_length()
-        if used + bits > 63:
-            first_variable.append(position)
-            used = 0
-        shifts.append(used)
-        masks.append(2**bits - 1)
+        if used + bits > 62:
+            word, used = word + 1, 0
+        fields.append((word, int(low), used, 2**bits - 1))
         used += bits
-    starts: Longs = np.array([*first_variable, len(lows)], np.int64)
-    return Packing(len(first_variable), starts, np.array(lows, np.int64), np.array(highs, float), np.array(shifts, np.int64), np.array(masks, np.int64))
+    words, bases, shifts, masks = np.array(fields, np.int64).reshape(-1, 4).T.copy()
+    return Packing(word + 1, words, bases, np.array(highs, float), shifts, 1 << shifts, masks)
 
 
-def _new_store(instance: Instance, packing: Packing) -> Store:
+def _new_store(instance: Instance, packing: Packing, start: Floats) -> Store:
     states, edges = 256, 2048
     scale = [1.0] * len(instance.flat.events)
     for event, law in instance.laws.items():
         if law.family == "exponential":
             scale[event] = law.args[0]
+    keys = np.zeros((states + 1) * packing.words, np.int64)
+    np.add.at(keys, packing.word, (start.astype(np.int64) - packing.low) * packing.unit)
+    slots = np.zeros(2 * states, np.int32)
+    slots[search.first_slot(keys[: packing.words].tolist(), packing.words, 2 * states - 1)] = 1
     return Store(
-        count=np.zeros(5, np.int64),
-        keys=np.empty((states + 1) * packing.words, np.int64),
-        slots=np.zeros(2 * states, np.int32),
+        count=np.array([0, 1, 0, 0, 0, 0, 0]),
+        keys=keys,
+        waiting=np.empty(search.MOST_WAITING * packing.words, np.int64),
+        slots=slots,
         slot_mask=2 * states - 1,
         state_room=states,
         edge_room=edges,
@@ -191,8 +196,8 @@ def _new_store(instance: Instance, packing: Packing) -> Store:
 
 
 def _grown(store: Store, packing: Packing) -> Store:
-    store.count[FULL] = 0
-    if store.count[FOUND] == store.state_room:
+    out_of_edges, store.count[FULL] = store.count[FULL] == search.NO_EDGE_ROOM, 0
+    if store.count[FOUND] + search.MOST_WAITING >= store.state_room:
         states = store.state_room * (4 if store.state_room < 2**18 else 2)
         store = store._replace(
             keys=_longer(store.keys, (states + 1) * packing.words),
@@ -202,8 +207,8 @@ def _grown(store: Store, packing: Packing) -> Store:
             slot_mask=2 * states - 1,
             state_room=states,
         )
-        kernel(search.rehash, 4 * store.count[FOUND])(store, packing.words)
-    else:
+        kernel(search.rehash, 10 * store.count[FOUND])(store, packing.words)
+    if out_of_edges:
         edges = store.edge_room * (4 if store.edge_room < 2**22 else 2)
         grown: dict[str, Any] = {name: _longer(getattr(store, name), edges) for name in ("targets", "weights", "outcomes")}
         store = store._replace(edge_room=edges, **grown)

@@ -10,8 +10,7 @@ from types import FunctionType
 from typing import Any, NamedTuple
 
 from sojourn.compiler.native import intrinsics
-
-INT, FLOAT, BOOL = "i64", "double", "i1"
+from sojourn.compiler.native.types import BOOL, FLOAT, INT
 
 _FLOAT_OPS = {ast.Add: "fadd", ast.Sub: "fsub", ast.Mult: "fmul", ast.Div: "fdiv"}
 _INT_OPS = {

@@ -3,18 +3,26 @@
 import contextlib
 import ctypes
 import functools
+import importlib.util
+import os
 import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
+
+from sojourn.compiler.native.types import is_record, machine_type, parameters
+from sojourn.grammar import cache
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 INTERPRETED_WORK = 400_000
 """Inner-loop steps that one kernel may take in the interpreter, over all its calls: about 0.1 s."""
+_ALWAYS_INTERPRETED = 40_000
+"""Below this, not even loading machine code from the cache pays."""
 
 _repeats: ContextVar[int] = ContextVar("repeats", default=1)
 _COMPILING = threading.Lock()
@@ -31,17 +39,35 @@ class _Kernel:
         return self.function(*map(_viewed, args))
 
     @functools.cached_property
-    def native(self) -> Callable[..., Any]:
-        from sojourn.compiler.native import machine, translate
+    def _key(self) -> str:
+        texts = [vars(module)["__lines__"] for module in self.statics]
+        return cache.key_for(_installed_code(), _stamp(self.function.__code__.co_filename), self.function.__name__, texts)
 
-        types: list[str | None] = []
-        for annotation in translate.parameters(self.function).values():
-            fields = translate.parameters(annotation).values() if translate.is_record(annotation) else [annotation]
-            types += map(translate.machine_type, fields)
-        returns = translate.machine_type(self.function.__annotations__["return"]) or "void"
+    @functools.cached_property
+    def was_compiled_before(self) -> bool:
+        return cache.load(self._key) is not None
+
+    def _object_code(self) -> bytes:
+        from sojourn.compiler.native import machine
+
+        # One cache folder may serve machines with different processors.
+        key = cache.key_for(self._key, machine.processor())
+        if (code := cache.load(key)) is None:
+            from sojourn.compiler.native.translate import Module
+
+            cache.store(key, code := machine.compiled(Module(self.function, self.statics).text()))
+            cache.store(self._key, b"")
+        return code
+
+    @functools.cached_property
+    def native(self) -> Callable[..., Any]:
+        from sojourn.compiler.native import machine
+
+        annotations = parameters(self.function).values()
+        types = [machine_type(each) for whole in annotations for each in (parameters(whole).values() if is_record(whole) else [whole])]
         signature: list[Any] = [_SCALARS.get(type, ctypes.c_void_p) for type in types if type]
-        address = machine.entry_address(translate.Module(self.function, self.statics).text())
-        compiled = ctypes.CFUNCTYPE(_SCALARS[returns], *signature)(address)
+        returns = _SCALARS[machine_type(self.function.__annotations__["return"])]
+        compiled = ctypes.CFUNCTYPE(returns, *signature)(machine.entry_address(self._object_code()))
         passed = [(position, _DTYPES.get(type)) for position, type in enumerate(types) if type]
 
         def call(*args: Any) -> Any:
@@ -49,6 +75,19 @@ class _Kernel:
             return compiled(*[flat[i] if dtype is None else _pointer(flat[i], dtype) for i, dtype in passed])
 
         return call
+
+
+@functools.cache
+def _installed_code() -> list[Any]:
+    """Changes whenever a kernel, the translator or LLVM may have changed."""
+    compiler, llvmlite = Path(__file__).parents[1], importlib.util.find_spec("llvmlite")
+    files = sorted(file for folder in (compiler, compiler.with_name("runtime")) for file in folder.rglob("*.py"))
+    return [_stamp(file) for file in (llvmlite and llvmlite.origin, *files) if file]
+
+
+def _stamp(file: str | Path) -> tuple[int, int]:
+    status = os.stat(file)
+    return status.st_mtime_ns, status.st_size
 
 
 def _viewed(arg: Any) -> Any:
@@ -74,7 +113,7 @@ def kernel(function: Callable[_P, _R], work: float, *statics: Any) -> Callable[_
     """The function to call for about `work` inner-loop steps. `statics` are its compile-time arguments."""
     found = _kernel(function, statics)
     found.work += (work + 100) * _repeats.get()
-    if found.work <= INTERPRETED_WORK:
+    if found.work <= _ALWAYS_INTERPRETED or (found.work <= INTERPRETED_WORK and not found.was_compiled_before):
         return found.interpreted
     with _COMPILING:
         return found.native

@@ -15,24 +15,8 @@ from dataclasses import dataclass
 from types import FunctionType
 from typing import Any
 
-from sojourn.compiler.native.expressions import BOOL, FLOAT, INT, Expressions, Register, Static, element_type
-from sojourn.compiler.native.types import Flags, Floats, Ints, Longs
-
-_TYPES: dict[Any, str] = {int: INT, float: FLOAT, bool: BOOL, None: "void"}
-_TYPES |= {Floats: "*double", Longs: "*i64", Ints: "*i32", Flags: "*i8"}
-
-
-def machine_type(annotation: Any) -> str | None:
-    """LLVM's name for a scalar, that name after `*` for an array, and None for anything else."""
-    return _TYPES.get(annotation)
-
-
-def is_record(annotation: Any) -> bool:
-    return isinstance(annotation, type) and issubclass(annotation, tuple)
-
-
-def parameters(function: Any) -> dict[str, Any]:
-    return {name: annotation for name, annotation in function.__annotations__.items() if name != "return"}
+from sojourn.compiler.native.expressions import Expressions, Register, Static, element_type
+from sojourn.compiler.native.types import BOOL, INT, is_record, machine_type, parameters
 
 
 @dataclass
@@ -65,7 +49,7 @@ class _Function(Expressions):
     def __init__(self, module: Module, function: FunctionType, statics: tuple[Any, ...]) -> None:
         super().__init__(function.__globals__, module.declarations)
         self._module = module
-        self._returns = _TYPES[function.__annotations__["return"]]
+        self._returns = machine_type(function.__annotations__["return"])
         self._loops: list[_Loop] = []
         self._signature: list[str] = []
         fixed = iter(statics)
@@ -76,15 +60,17 @@ class _Function(Expressions):
 
     def text(self, name: str) -> str:
         linkage = "" if name == "entry" else "internal "
+        # Records are passed field by field, which makes a call that is not inlined costly.
+        inline = " alwaysinline" * (name != "entry" and not any(f"@{name}(" in line for line in self.lines))
         returns = "zeroext i1" if self._returns == BOOL else self._returns
-        head = f"define {linkage}{returns} @{name}({', '.join(self._signature)}) nounwind {{"
+        head = f"define {linkage}{returns} @{name}({', '.join(self._signature)}) nounwind{inline} {{"
         return "\n".join([head, "start:", *self.slots, *self.lines, "}"])
 
     def _parameter(self, annotation: Any, fixed: Iterator[Any]) -> Any:
         if is_record(annotation):
             return {name: self._parameter(each, fixed) for name, each in parameters(annotation).items()}
         type = machine_type(annotation)
-        if type is None:
+        if not type:
             return Static(next(fixed))
         register = Register(type, self.fresh("%a"))
         self._signature.append(f"{'ptr noalias' if element_type(type) else type} {register.name}")
@@ -105,7 +91,7 @@ class _Function(Expressions):
 
         for annotation, value in zip(parameters(function).values(), args, strict=True):
             add(annotation, value)
-        returns = _TYPES[function.__annotations__["return"]]
+        returns = machine_type(function.__annotations__["return"])
         instruction = f"call {returns} @{self._module.function(function, tuple(statics))}({', '.join(passed)})"
         if returns == "void":
             self.emit(instruction)

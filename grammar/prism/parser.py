@@ -10,7 +10,7 @@ from lark import Lark
 
 from sojourn.grammar import syntax as s
 from sojourn.grammar.diagnostics import SpecError
-from sojourn.grammar.feeding import Feeder, Unexpected, check_nesting, terminal_names
+from sojourn.grammar.feeding import Feeder, Unexpected, check_nesting, parser_for, terminal_names
 from sojourn.grammar.prism import tree
 from sojourn.grammar.prism.builder import Builder
 from sojourn.grammar.source import Source, Span
@@ -41,8 +41,7 @@ _UNSUPPORTED = {
 
 @functools.cache
 def _lark() -> Lark:
-    grammar = Path(__file__).with_name("prism.lark").read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", lexer="basic", start=["model", "property"], transformer=Builder())
+    return parser_for(Path(__file__).with_name("prism.lark"), ["model", "property"], Builder())
 
 
 def _lexemes(source: Source) -> Iterator[Lexeme]:

@@ -9,7 +9,10 @@ from sojourn.grammar.diagnostics import SolveError
 from sojourn.runtime.linear import direct
 from sojourn.runtime.linear.vector import EPSILON, Goal, Vector
 
-_WIDEST_ELIMINATED = 2500
+_ALWAYS_ELIMINATED, _FOCUSED = 4000, 50_000
+"""Numbers of states."""
+_THIN, _WIDEST_ELIMINATED = 40, 1600
+"""Numbers of states at one distance from the start."""
 
 
 def stationary(graph: Graph, goal: Goal, root: int = 0) -> Vector:
@@ -18,12 +21,21 @@ def stationary(graph: Graph, goal: Goal, root: int = 0) -> Vector:
         return Vector(np.ones(1, graph.weights.dtype), 0.0, None, "GTH elimination")
     if np.iscomplexobj(graph.weights):
         return _with_slope(graph, goal, root)
-    narrow = graph.size < 2 * _WIDEST_ELIMINATED or graph.analysis(widest_level, root) < _WIDEST_ELIMINATED
-    if narrow and (found := direct.eliminate(graph, root, direct.CHEAP)):
+    width = graph.analysis(widest_level, root) if graph.size > _ALWAYS_ELIMINATED else 0
+    if width < _THIN and (found := direct.eliminate(graph, root, direct.CHEAP)):
         return found
-    from sojourn.runtime.linear import iterative
+    from sojourn.runtime.linear import iterative, multilevel
+    from sojourn.runtime.linear.guess import Guess
 
-    found = iterative.iterate(graph, goal) or direct.eliminate(graph, root, direct.AFFORDABLE)
+    guess = Guess(graph)
+    root = root if guess.x[root] > 1e-100 else int(guess.x.argmax())
+    found = (
+        (guess.focus(goal) if graph.size > _FOCUSED else None)
+        or (direct.eliminate(graph, root, direct.CHEAP) if _THIN <= width < _WIDEST_ELIMINATED else None)
+        or iterative.iterate(guess, goal)
+        or multilevel.solve(graph, goal)
+        or direct.eliminate(graph, root, direct.AFFORDABLE)
+    )
     if found is None:
         raise SolveError.at(None, f"no solver reached the tolerance on these {graph.size:,} states", "try a looser --tolerance")
     return found

@@ -69,5 +69,14 @@ class Goal:
     rewards: list[Numbers]
     tolerance: float
 
+    def is_met(self, found: Vector) -> bool:
+        sizes = (found.dot(np.abs(reward)) for reward in self.rewards or [np.ones(len(found.values))])
+        return all(error <= max(self.tolerance, 1e-12) * size.real + 1e-250 for size, error in sizes)
+
+    def least_relevant(self, guess: Numbers) -> float:
+        """The probability below which a state cannot matter much to any reward."""
+        shares = [float(np.einsum("i,i", guess, np.abs(r)) / np.abs(r).max()) for r in self.rewards if r.any()]
+        return max(0.1 * min(shares, default=1) / len(guess), 1e-250)
+
     def on(self, where: Flags) -> "Goal":
         return Goal([reward[where] for reward in self.rewards], self.tolerance)
