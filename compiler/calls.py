@@ -10,7 +10,7 @@ from sojourn.compiler.context import quoted, restricted
 from sojourn.compiler.derivative import derivative
 from sojourn.compiler.flat import Draw, Query, Row, Value, leaves
 from sojourn.compiler.signatures import Signature, match_arguments
-from sojourn.compiler.terms import ONE, PARAM, QUERY, STATE, Term, apply
+from sojourn.compiler.terms import ONE, PARAM, QUERY, STATE, Term, apply, constant
 from sojourn.grammar import syntax as s
 from sojourn.grammar.diagnostics import SpecError
 
@@ -28,6 +28,11 @@ def lower_call(lowering: Lowering, call: s.Call, scope: Scope) -> Value:
         given = match_arguments(call, signatures.MATH[name])
         args = [lowering.number(given[each], scope) for each in signatures.MATH[name].required]
         return apply(name, *args, span=call.span)
+    if name == "length":
+        (expr,) = match_arguments(call, Signature(("list",))).values()
+        if isinstance(value := lowering.value(expr, scope), Term):
+            raise SpecError.at(expr.span, f"{quoted(expr)} is not a list or family, so it has no length")
+        return constant(len(value.items), call.span)
     if name in signatures.FOLDS:
         return _fold_of_arguments(lowering, call, scope)
     if name in signatures.DRAWS:

@@ -44,7 +44,7 @@ MEASURE_FUNCTIONS = _table(
     survive="c | by avoid from",
     slope="m p",
 )
-BUILT_IN = frozenset({*FOLDS, *MATH, *DRAWS, *TIMES, *MEASURE_FUNCTIONS})
+BUILT_IN = frozenset({"length", *FOLDS, *MATH, *DRAWS, *TIMES, *MEASURE_FUNCTIONS})
 METHODS = ("auto", "exact", "diffusion", "simulate")
 
 

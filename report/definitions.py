@@ -17,7 +17,7 @@ def parameter_blocks(model: CheckedModel, values: dict[str, Any]) -> Iterator[Bl
     if rows:
         yield Table(["parameter", "value", "meaning"], rows, "parameters")
     for each in model.declarations(s.Require):
-        yield Equation(Formula((r"\text{Required:}\;", *tex.pieces(each.condition))), each.description and f"otherwise: {each.description}")
+        yield Equation(Formula((r"\text{Required:}\;", *tex.pieces(each.condition))), each.description)
 
 
 def model_blocks(model: CheckedModel) -> Iterator[Block]:

@@ -109,7 +109,7 @@ class _Diagram:
         length = float(np.linalg.norm(end - start))
         normal = np.array([start[1] - end[1], end[0] - start[0]]) / length
         near = length < 1.05 * (_ROW if start[0] == end[0] else self._step if start[1] == end[1] else math.hypot(_ROW, self._step))
-        bulge = (0.11 if near else 0.3) + 0.17 * (repeat - 1)
+        bulge = (0.15 if near else 0.36) + 0.19 * (repeat - 1)
         share = np.linspace(0, 1, 61)[:, None]
         curve = start + share * (end - start) + 4 * share * (1 - share) * bulge * normal
         curve = curve[(np.linalg.norm(curve - start, axis=1) > _RADIUS - 0.01) & (np.linalg.norm(curve - end, axis=1) > _RADIUS)]

@@ -31,6 +31,7 @@ _WRITTEN_OUT_STATES = 5000
 _MOST_STATES_FOR_EXTRAS = 200_000
 """Larger models get only what the spec asks for: each extra part would solve them again, several times."""
 _MOST_DISTRIBUTIONS = 3
+_SLOPE_TOLERANCE, _PLOT_TOLERANCE = 1e-4, 1e-6
 _EXTRA_EVENTS, _EXTRA_TOLERANCE = 8_000_000, 0.05
 """For simulations that the spec did not ask for."""
 
@@ -145,7 +146,8 @@ class _Parts:
             yield Paragraph(" ".join(tables.optimum_summary(found)), "verdict" if found.feasible else "problem")
             yield tables.designs_table(found, name)
         elif isinstance(study, s.Sweep):
-            sweep = run_study(model, study, self._overrides, self._options)
+            drawn = study.form == "plot" and not self._options.tolerance and not self._simulated
+            sweep = run_study(model, study, self._overrides, replace(self._options, tolerance=_PLOT_TOLERANCE) if drawn else self._options)
             if study.form == "table":
                 yield tables.sweep_table(sweep, name)
                 return
@@ -173,7 +175,7 @@ class _Parts:
         name = next((name for name in itertools.chain(objectives, finite) if name in finite), None)
         if name and (self._simulated or not self._has_extras):
             yield Paragraph("Sensitivities would take long for this model. The command sojourn sensitivity computes them.")
-        elif name and (found := sensitivities(self._model, name, self._overrides, self._options)).rows:
+        elif name and (found := sensitivities(self._model, name, self._overrides, replace(self._options, tolerance=_SLOPE_TOLERANCE))).rows:
             yield Paragraph(f"The elasticity is the percentage by which {name} changes when a parameter rises by one per cent.")
             yield tables.sensitivity_table(found)
 

@@ -23,7 +23,9 @@ def mathml(tex: str) -> str:
     root.attrib = {"displaystyle": "true"}
     for element in root.iter():
         if element.tag == "mtext":
-            element.text = words[int(element.text or 0)]
+            # Browsers treat <mtext> as a space, and then set no space around the operators beside it.
+            element.tag, element.text = "mi", words[int(element.text or 0)]
+            element.set("mathvariant", "normal")
         elif element.text:
             element.text = html.unescape(element.text)
     return ElementTree.tostring(root, encoding="unicode")

@@ -13,7 +13,7 @@ from sojourn.grammar import syntax as s
 from sojourn.grammar.diagnostics import SpecError
 from sojourn.grammar.source import Span
 
-TABLE_POINTS, CURVE_POINTS = 11, 61
+TABLE_POINTS, CURVE_POINTS = 11, 51
 
 
 def is_continuous(model: CheckedModel, written: s.Range) -> bool:

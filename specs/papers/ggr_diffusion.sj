@@ -58,5 +58,5 @@ note "The approximation is rough at this size"
 
 table "The density of (4) and the joined density of (5)" show L, EO, Pshort, Pfail vary continuous in [false, true]
 table "The paper's two cases: r at most S, and r above S" show L, EO, Pshort, Pfail vary S in [2, 4], r in [3, 4]
-plot "Failed machines by failure rate" show L vary lambda in 0.05..0.6, cs2 in [0.5, 1, 2]
+plot "Failed machines by failure rate" show L vary lambda in 0.05..0.6 step 0.05, cs2 in [0.5, 1, 2]
 plot "Risk of failure by spares" show Pfail vary S in 0..6, r in [2, 3, 4]

@@ -56,8 +56,8 @@ note "The paper's MTFF takes a wrong limit"
 note "The batch generating function lacks a factor z"
   "Batches are geometric on 1, 2, ..., so at eps = 0.5 the mean batch is 2, not 0.5."
 
-plot "Figure 1: MTFF by failure rate on kind 1" show MTFF vary alpha1 in 0..1 step 0.05, N in [1, 3, 5]
+plot "Figure 1: MTFF by failure rate on kind 1" show MTFF vary alpha1 in 0..1 step 0.1, N in [1, 3, 5]
   "Our copy does not show which thresholds the paper's figures use, so these are our choice."
-plot "Figure 2: MTFF by failure rate on kind 2" show MTFF vary alpha2 in 0..1 step 0.05, N in [1, 3, 5]
+plot "Figure 2: MTFF by failure rate on kind 2" show MTFF vary alpha2 in 0..1 step 0.1, N in [1, 3, 5]
 plot "Reliability over time" show reliability vary t in 0..30, N in [1, 3, 5]
 table "Effect of the variability of service" show MTFF vary cs2 in [0, 0.5, 1, 2.5] with N = 5, alpha1 = 0.1
