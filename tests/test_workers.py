@@ -1,0 +1,64 @@
+"""The same rows in one process, in several, and on a Dask cluster on loopback."""
+
+import json
+import subprocess
+import sys
+import threading
+import time
+
+import pytest
+
+import sojourn
+
+VARY = "lambda in 0.05..0.3 step 0.0025, N in 0..5, t in [1, 50]"
+
+
+def rows(**options):
+    return [row.to_dict() for row in sojourn.load("repair_shop").sweep(VARY, **options)]
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    file, common = tmp_path / "scheduler.json", ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+    def start(*arguments):
+        command = [sys.executable, "-m", "dask", *arguments, *common, "--scheduler-file", str(file)]
+        return subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL)
+
+    processes = [start("scheduler", "--port", "0"), *(start("worker", "--nthreads", "1", "--no-nanny") for _ in range(2))]
+    try:
+        with distributed.Client(scheduler_file=str(file), timeout=60) as client:
+            client.wait_for_workers(2, timeout=60)
+            yield json.loads(file.read_text())["address"], client, processes[1]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_local_processes():
+    assert rows(jobs=2) == rows()
+    model = sojourn.load("repair_shop")
+    assert model.optimize(jobs=2).to_dict() == model.optimize().to_dict()
+
+
+def test_dask_also_when_a_worker_is_stopped(cluster):
+    address, client, worker = cluster
+    model, stopped_midway = sojourn.load("repair_shop"), []
+
+    def stop_worker():
+        deadline = time.monotonic() + 60
+        while time.monotonic() < deadline and not stopped_midway:
+            states = client.run_on_scheduler(lambda dask_scheduler: [task.state for task in dask_scheduler.tasks.values()])
+            if "memory" in states and "processing" in states:
+                worker.kill()
+                stopped_midway.append(True)
+
+    stopper = threading.Thread(target=stop_worker)
+    stopper.start()
+    shared = rows(scheduler=address)
+    stopper.join()
+    assert stopped_midway and shared == rows()
+    assert model.simulate(tolerance=0.05, scheduler=address).to_dict() == model.simulate(tolerance=0.05).to_dict()
+    assert model.optimize(scheduler=address).to_dict() == model.optimize().to_dict()
