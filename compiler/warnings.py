@@ -16,7 +16,11 @@ from sojourn.grammar.diagnostics import Diagnostic, warning
 def static_warnings(model: CheckedModel) -> list[Diagnostic]:
     uses = {use.name for each in model.spec.declarations if not isinstance(each, s.Require) for use in free_names(each)}
     unused = [each for each in model.declarations(s.Param) if each.name not in uses and each.default]
-    return [warning(each.span, f"the parameter `{each.name}` is never used") for each in unused]
+    found = [warning(each.span, f"the parameter `{each.name}` is never used") for each in unused]
+    if not model.names.measures and not model.refused:
+        fix = "give --props FILE" if model.is_imported else "add a line such as `measure L = mean(n)`"
+        found.append(warning(None, "there is no measure to compute", fix))
+    return found
 
 
 def reached_warnings(space: StateSpace, queries: Iterable[Query]) -> list[Diagnostic]:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from pathlib import Path
 
 import pytest
@@ -101,7 +102,8 @@ measure a = mean(abs(n)) measure b = freq(go) measure c = reach(all(seen), by = 
 
 def _export(cli, name):
     assert cli("compile", name, *EXPORTED[name], "-o", "out.prism", spec=AWKWARD).status == 0
-    return json.loads(cli("solve", name, *EXPORTED[name], "--method", "exact", "--format", "json").out)
+    found = json.loads(cli("solve", name, *EXPORTED[name], "--method", "exact", "--format", "json").out)
+    return found | {"measures": {key.replace("[", "_").removesuffix("]"): each for key, each in found["measures"].items()}}
 
 
 @pytest.mark.parametrize("name", EXPORTED)
@@ -124,7 +126,8 @@ def _storm_values(model, properties, constants=""):
     program = stormpy.instantiate_constants(program, given)[0] if given else program
     asked = stormpy.parse_properties(text, program)
     built = stormpy.build_model(program, asked)
-    return {each.name: stormpy.model_checking(built, each).get_value(built.initial_states[0]) for each in asked}
+    names = re.findall(r'^"(\w+)":', text, re.MULTILINE)
+    return {name: stormpy.model_checking(built, each).get_value(built.initial_states[0]) for name, each in zip(names, asked, strict=True)}
 
 
 @pytest.mark.parametrize("name", EXPORTED)

@@ -12,7 +12,7 @@ from sojourn.cli import terminal
 from sojourn.cli.shared import Call, complete_spec, measure_option, shared_options, show_option, vary_option
 from sojourn.grammar.files import write_files
 from sojourn.grammar import syntax as s
-from sojourn.grammar.diagnostics import SojournError, SpecError, warning
+from sojourn.grammar.diagnostics import SojournError, SpecError
 from sojourn.grammar.version import VERSION
 from sojourn.report import formats, tables
 from sojourn.report.blocks import Cell, Table
@@ -116,8 +116,6 @@ def solve(call: Call, spec: str, show: tuple[str, ...], measures: tuple[str, ...
     """Compute the measures."""
     model, overrides = call.load(spec)
     model, names = _tasks.asking(model, show, measures)
-    if not model.names.measures and not model.refused:
-        terminal.tell([warning(None, "there is no measure to compute", "give --props FILE" if model.is_imported else "add a line such as `measure L = mean(n)`")])
     if not compare:
         result = Solver(model, names, call.options).solve(overrides)
         return terminal.show_result(call.format, model.title, result, result.to_dict())

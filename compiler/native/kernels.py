@@ -5,6 +5,7 @@ import ctypes
 import functools
 import importlib.util
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -19,8 +20,8 @@ from sojourn.grammar import cache
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
-INTERPRETED_WORK = 400_000
-"""Inner-loop steps that one kernel may take in the interpreter, over all its calls: about 0.1 s."""
+_MODEL_CODE, _FIRST_KERNEL, _FURTHER_KERNEL = 1_200_000, 600_000, 200_000
+"""A kernel is interpreted until its inner-loop steps, over all calls, have cost about as much as compiling it."""
 _ALWAYS_INTERPRETED = 40_000
 """Below this, not even loading machine code from the cache pays."""
 
@@ -35,13 +36,19 @@ class _Kernel:
         self.function, self.statics = function, statics
         self.work = 0.0
 
+    @property
+    def compiling_cost(self) -> float:
+        """In interpreted steps."""
+        return _MODEL_CODE if self.statics else _FURTHER_KERNEL if "llvmlite.binding" in sys.modules else _FIRST_KERNEL
+
     def interpreted(self, *args: Any) -> Any:
         return self.function(*map(_viewed, args))
 
     @functools.cached_property
     def _key(self) -> str:
         texts = [vars(module)["__lines__"] for module in self.statics]
-        return cache.key_for(_installed_code(), _stamp(self.function.__code__.co_filename), self.function.__name__, texts)
+        origin = self.function.__globals__.get("__lines__") or _stamp(self.function.__code__.co_filename)
+        return cache.key_for(_installed_code(), origin, self.function.__name__, texts)
 
     @functools.cached_property
     def was_compiled_before(self) -> bool:
@@ -113,7 +120,7 @@ def kernel(function: Callable[_P, _R], work: float, *statics: Any) -> Callable[_
     """The function to call for about `work` inner-loop steps. `statics` are its compile-time arguments."""
     found = _kernel(function, statics)
     found.work += (work + 100) * _repeats.get()
-    if found.work <= _ALWAYS_INTERPRETED or (found.work <= INTERPRETED_WORK and not found.was_compiled_before):
+    if found.work <= _ALWAYS_INTERPRETED or (found.work <= found.compiling_cost and not found.was_compiled_before):
         return found.interpreted
     with _COMPILING:
         return found.native

@@ -45,7 +45,7 @@ def refine(exact: Exact, requests: list[Request]) -> _Replies:
             for request, reply in replies.items():
                 if isinstance(reply, SojournError):
                     settled[request] = _best_so_far(history[request], reply)
-                elif request.kind == "steady" and crowding.piled and piled_before:
+                elif request.kind == "steady" and crowding.piled is not None and piled_before:
                     settled[request] = crowding.unstable()
                 else:
                     history[request].append(reply._replace(cuts=tuple(exact.cuts.values())))

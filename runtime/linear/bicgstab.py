@@ -35,11 +35,11 @@ class Run:
         self._step = kernel(_step, math.inf)
         self._restart()
 
-    def solve(self, target: float) -> bool:
+    def solve(self, target: float, patience: int = _PATIENCE) -> bool:
         """Go on until the relative residual is below the target; False if that stalls."""
         best, waited, restarts = self.residual, 0, 0
         while not self.residual <= target:
-            if (self._stop and self._stop.is_set()) or waited > _PATIENCE or restarts > 4 or not self.residual < 1e8 * best:
+            if (self._stop and self._stop.is_set()) or waited > patience or restarts > 4 or not self.residual < 1e8 * best:
                 return False
             if not self._step(self._balance, self._vectors):
                 self._restart()

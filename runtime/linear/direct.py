@@ -5,8 +5,9 @@ import functools
 import numpy as np
 
 from sojourn.compiler.markov.graph import Graph
+from sojourn.compiler.native.types import Floats
 from sojourn.compiler.resources import memory_limit
-from sojourn.runtime.linear.elimination import Factor
+from sojourn.runtime.linear.elimination import TINY_PIVOT, Factor
 from sojourn.runtime.linear.fronts import Plan, plan_for
 from sojourn.runtime.linear.ordering import Levels
 from sojourn.runtime.linear.vector import EPSILON, Vector
@@ -14,6 +15,7 @@ from sojourn.runtime.linear.vector import EPSILON, Vector
 CHEAP, AFFORDABLE = 2e10, 2e12
 """Multiplications: what is done without trying anything else, and what is done when all else has failed."""
 _ROOT_ATTEMPTS = 4
+_MOST_DENSE = 700
 
 
 class Planner:
@@ -44,6 +46,8 @@ class Planner:
 
 def eliminate(graph: Graph, root: int, budget: float) -> Vector | None:
     """The stationary vector of an irreducible chain, or None if that is too costly or underflows."""
+    if graph.size <= _MOST_DENSE and len(graph.targets) > 16 * graph.size and (values := _eliminate_dense(graph)) is not None:
+        return Vector(values, EPSILON * (20 + 2 * graph.size), None, "GTH elimination")
     # Underflow strikes when the root is absurdly unlikely, and the failed answer points to a better one.
     for attempt in range(_ROOT_ATTEMPTS + 1):
         planner = graph.analysis(Planner, root)
@@ -58,3 +62,21 @@ def eliminate(graph: Graph, root: int, budget: float) -> Vector | None:
             return Vector(values / values.sum(), EPSILON * (20 + 2 * planner.depth), None, "GTH elimination")
         root = int(np.argmax(values))
     return None
+
+
+def _eliminate_dense(graph: Graph) -> Floats | None:
+    """Small chains with many edges are quick in NumPy, with no kernel to compile. None on overflow or underflow."""
+    size = graph.size
+    rates = np.bincount(graph.sources() * size + graph.targets, graph.weights / graph.weights.max(), size**2).reshape(size, size)
+    values = np.ones(size)
+    with np.errstate(all="ignore"):
+        for k in range(size - 1, 0, -1):
+            out, into = rates[k, :k], rates[:k, k]
+            if not (pivot := out.sum()) > TINY_PIVOT:
+                return None
+            into /= pivot
+            row, column = np.argmax(into != 0), np.argmax(out != 0)
+            rates[row:k, column:k] += np.outer(into[row:], out[column:])
+        for k in range(1, size):
+            values[k] = (values[:k] * rates[:k, k]).sum()
+        return values / values.sum() if 1e-280 < values.min() <= values.max() < 1e280 else None

@@ -4,7 +4,6 @@ The number of vectors does not depend on how stiff the chain is (van den Eshof a
 """
 
 import contextlib
-import math
 
 import numpy as np
 
@@ -27,7 +26,7 @@ _STEPS_PER_HORIZON = 12
 _SHARED_SPAN = 8
 """Times within this factor of each other share one resolvent."""
 _ELIMINATED_WIDTH = 1000
-_INNER_RESIDUAL = 3e-15
+_INNER_RESIDUAL, _PATIENCE, _ATTEMPTS = 3e-15, 300, 5
 
 
 class _Stalled(Exception):
@@ -50,18 +49,24 @@ class _Iterated:
     def __init__(self, graph: Graph, step: float) -> None:
         self._balance, exits = balance_of(graph, 1 / step)
         self._jumps, self._scale = exits * step, np.ones(graph.size)
-        self._target, self.noise = 1e-7, math.inf
+        self._target, self._typical_jumps, self.noise = 1e-7, 0.0, 0.0
 
     def use_scale(self, scale: Floats, typical: Floats) -> None:
         rescale(self._balance, scale)
         self._scale, self._target = scale, _INNER_RESIDUAL
-        # A residual is the error of one jump, and a step holds many.
-        self.noise = 4 * _INNER_RESIDUAL * float(typical @ self._jumps)
+        self._typical_jumps, self.noise = float(typical @ self._jumps), 0.0
 
     def __call__(self, vector: Floats) -> Floats:
         run = Run(self._balance, np.zeros(len(vector)), vector / (self._jumps * self._scale))
-        if not run.solve(self._target) and not run.residual < 10 * self._target:
+        for _ in range(_ATTEMPTS):
+            if run.solve(self._target, _PATIENCE):
+                break
+            # A run that has lost its way goes on afresh from where it is.
+            run = Run(self._balance, run.x, vector / (self._jumps * self._scale))
+        if not run.residual < 10 * self._target:
             raise _Stalled
+        # A residual is the error of one jump, and a step holds many.
+        self.noise = max(self.noise, 4 * max(run.residual, self._target) * self._typical_jumps)
         return run.x * self._scale
 
 
@@ -104,6 +109,8 @@ def _arnoldi(problem: Timed, resolvent: _Eliminated | _Iterated, step: float, as
     typical = typical / typical.sum()
     scale = _scale_for(rewards, typical)
     resolvent.use_scale(scale, typical)
+    # The start itself may be a most unlikely state, and huge on this scale; one step on it is not.
+    start = resolvent(start) * live
     rewards, norm = rewards * scale, float(np.linalg.norm(start / scale))
     basis = np.empty((_MOST_VECTORS + 1, graph.size))
     basis[0] = start / scale / norm
@@ -119,13 +126,17 @@ def _arnoldi(problem: Timed, resolvent: _Eliminated | _Iterated, step: float, as
         exhausted = length < 1e-14
         update(count, None)
         if exhausted or count % _CHECK_EVERY == 0:
-            values, sizes = _evaluate(hessenberg[:count, :count], norm * rewards @ basis[:count].T, step, asks)
+            projected, seen = hessenberg[:count, :count], norm * rewards @ basis[:count].T
+            values, sizes = _evaluate(projected, seen, step, asks)
+            # The projection can be far from normal, so its sensitivity to rounding is measured.
+            shaken = projected + 4 * EPSILON * np.abs(projected).max() * np.random.default_rng(count).normal(size=(2, count, count))
+            noise = resolvent.noise * sizes + 4 * np.abs([_evaluate(each, seen, step, asks)[0] - values for each in shaken]).max(axis=0)
             change = 0 if exhausted else np.abs(values - earlier[-2:]).max(axis=0) if len(earlier) > 1 else np.inf
-            for ask, value, error in zip(asks, (values + rested).tolist(), (change + resolvent.noise * sizes).tolist(), strict=True):
+            for ask, value, error in zip(asks, (values + rested).tolist(), (change + noise).tolist(), strict=True):
                 if problem.accepts(reply := Reply(value, error, "rational Krylov")):
                     replies[ask] = reply
             earlier.append(values)
-            if exhausted or all(ask in replies for ask in asks) or np.all(change < resolvent.noise * sizes / 10):
+            if exhausted or all(ask in replies for ask in asks) or np.all(change < noise / 10):
                 return
         basis[count] = vector / length
 
@@ -133,10 +144,10 @@ def _arnoldi(problem: Timed, resolvent: _Eliminated | _Iterated, step: float, as
 def _evaluate(projected: Numbers, seen: Numbers, step: float, asks: list[Ask]) -> tuple[Numbers, Numbers]:
     """Each answer from the projected resolvent, and the size of the terms that it is summed from.
 
-    `seen` holds the rewards on the basis, and below them their flows into absorbing states.
+    The basis starts one step after the start. `seen` holds the rewards on the basis, and below them their flows into absorbing states.
     """
     eigenvalues, vectors = np.linalg.eig(projected)
-    weights = (seen @ vectors) * np.linalg.solve(vectors, np.eye(len(projected))[0])
+    weights = (seen @ vectors) * np.linalg.solve(vectors, np.eye(len(projected))[0]) / np.where(eigenvalues == 0, 1, eigenvalues)
     floors, values, sizes = np.linalg.norm(seen, axis=1), [], []
     with np.errstate(all="ignore"):
         # Eigenvalues of the resolvent lie in a disc; one that rounding has put outside belongs to a fast mode.
