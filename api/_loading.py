@@ -20,7 +20,11 @@ def locate(spec: PathLike) -> Path:
     if text in known:
         return known[text]
     fix = suggestion(text.removesuffix(".sj"), known) or "`sojourn list` shows the bundled specs"
-    raise SpecError.at(None, f"there is no file or bundled spec `{text}`", f"did you mean `{text}.sj`?" if os.path.isfile(text + ".sj") else fix)
+    raise SpecError.at(
+        None,
+        f"there is no file or bundled spec `{text}`",
+        f"did you mean `{text}.sj`?" if os.path.isfile(text + ".sj") else fix,
+    )
 
 
 def load_checked(spec: PathLike, props: PathLike | None = None) -> CheckedModel:
@@ -31,5 +35,7 @@ def load_checked(spec: PathLike, props: PathLike | None = None) -> CheckedModel:
 
         return import_model(source, read_source(Path(props)) if props else None, path.stem, folder)
     if props:
-        raise SpecError.at(None, "a properties file goes with a PRISM model, whose name ends in .prism or .sm")
+        raise SpecError.at(
+            None, "a properties file goes with a PRISM model, whose name ends in .prism or .sm"
+        )
     return CheckedModel(parse_spec(source), path.stem, folder)

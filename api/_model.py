@@ -67,7 +67,9 @@ class Model:
     def measures(self) -> tuple[str, ...]:
         return tuple(self._checked.names.measures)
 
-    def solve(self, parameters: Parameters = None, /, *, show: Texts = None, measures: Texts = None, **keywords: Any) -> Result:
+    def solve(
+        self, parameters: Parameters = None, /, *, show: Texts = None, measures: Texts = None, **keywords: Any
+    ) -> Result:
         """The measures: all, or those in `show`. `measures` adds more, each as `"name = expression"`."""
         overrides, options = _split(parameters, keywords)
         return Solver(*_tasks.asking(self._checked, show, measures), options).solve(overrides)
@@ -91,13 +93,20 @@ class Model:
     ) -> Optimum:  # fmt: skip
         """The best design; without arguments, of the spec's first `optimum`. Raises `Infeasible` if there is none."""
         overrides, options = _split(parameters, keywords)
-        return _tasks.run_optimum(self._checked, minimize, maximize, vary, subject_to, overrides, None, options)
+        return _tasks.run_optimum(
+            self._checked, minimize, maximize, vary, subject_to, overrides, None, options
+        )
 
-    def sensitivity(self, measure: str, parameters: Parameters = None, /, **keywords: Any) -> dict[str, Measure]:
+    def sensitivity(
+        self, measure: str, parameters: Parameters = None, /, **keywords: Any
+    ) -> dict[str, Measure]:
         """The measure's elasticity by each real parameter, the largest first."""
         from sojourn.runtime.studies.sensitivity import sensitivities
 
-        return {row.parameter: row.elasticity for row in sensitivities(self._checked, measure, *_split(parameters, keywords)).rows}
+        return {
+            row.parameter: row.elasticity
+            for row in sensitivities(self._checked, measure, *_split(parameters, keywords)).rows
+        }
 
     def generator(self, parameters: Parameters = None, /, **keywords: Any) -> Generator:
         """The generator matrix of a finite Markov model."""
@@ -108,10 +117,20 @@ class Model:
         """The drift, variance and stationary density of a model with one state variable."""
         return Diffusion(self._checked.bind(_split(parameters, keywords)[0]))
 
-    def report(self, path: PathLike, parameters: Parameters = None, /, *, templates: PathLike | None = None, **keywords: Any) -> Path:
+    def report(
+        self,
+        path: PathLike,
+        parameters: Parameters = None,
+        /,
+        *,
+        templates: PathLike | None = None,
+        **keywords: Any,
+    ) -> Path:
         """Write the report, as HTML, Markdown or LaTeX by the path's extension."""
         overrides, options = _split(parameters, keywords)
-        return _tasks.write_reports([self._checked], [overrides], Path(path), False, Path(templates) if templates else None, options)[0]
+        return _tasks.write_reports(
+            [self._checked], [overrides], Path(path), False, Path(templates) if templates else None, options
+        )[0]
 
     def __repr__(self) -> str:
         return f"<sojourn.Model {self.name}: {', '.join(self.measures) or 'no measures'}>"
@@ -120,7 +139,10 @@ class Model:
 def _split(parameters: Parameters, keywords: dict[str, Any]) -> tuple[dict[str, Any], Options]:
     if not isinstance(parameters, Mapping | None):
         raise SpecError.at(None, f"parameters go in a dictionary, not {parameters!r}")
-    values = {**(parameters or {}), **{name: value for name, value in keywords.items() if name not in _OPTIONS}}
+    values = {
+        **(parameters or {}),
+        **{name: value for name, value in keywords.items() if name not in _OPTIONS},
+    }
     options = Options(**{name: value for name, value in keywords.items() if name in _OPTIONS})
     return {normal_name(str(name)): value for name, value in values.items()}, options
 
@@ -150,4 +172,6 @@ class Diffusion:
 
         points, instance = np.array(x, float), self._model.instance
         reach = np.abs(points[np.isfinite(points)] - instance.initial[0]).max(initial=0) + 1
-        return stationary_density(self._model, min(float(reach), 1e5)).at(points.ravel()).reshape(points.shape)
+        return (
+            stationary_density(self._model, min(float(reach), 1e5)).at(points.ravel()).reshape(points.shape)
+        )

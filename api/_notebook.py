@@ -27,11 +27,19 @@ def _html(shown: Any) -> str:
     if isinstance(shown, Model):
         checked = shown._checked
         parts = [Paragraph(checked.title, "heading"), Paragraph(checked.description)]
-        parts += [*definitions.parameter_blocks(checked, shown.parameters), *definitions.model_blocks(checked)]
+        parts += [
+            *definitions.parameter_blocks(checked, shown.parameters),
+            *definitions.model_blocks(checked),
+        ]
     elif isinstance(shown, Optimum):
         parts = [Paragraph(" ".join(tables.optimum_summary(shown))), tables.designs_table(shown)]
     elif isinstance(shown, Sweep):
-        parts = [*islice(plots.sweep_figures(shown, "Sweep", {}), _MOST_FIGURES if len(shown) > 1 and shown.varied else 0)]
+        parts = [
+            *islice(
+                plots.sweep_figures(shown, "Sweep", {}),
+                _MOST_FIGURES if len(shown) > 1 and shown.varied else 0,
+            )
+        ]
         parts.append(tables.sweep_table(replace(shown, results=shown.results[:_MOST_ROWS])))
         parts += [Paragraph(f"The first {_MOST_ROWS} of {len(shown):,} rows.")] * (len(shown) > _MOST_ROWS)
     else:

@@ -56,11 +56,15 @@ def ranges_of(vary: Vary) -> tuple[s.Range, ...]:
     return tuple(found)
 
 
-def run_sweep(model: CheckedModel, vary: Vary, cases: Any, overrides: Point, show: list[str] | None, options: Options) -> Sweep:
+def run_sweep(
+    model: CheckedModel, vary: Vary, cases: Any, overrides: Point, show: list[str] | None, options: Options
+) -> Sweep:
     """`cases` is a CSV file or a list of dictionaries; each case is taken with every point of the ranges."""
     written = ranges_of(vary)
     if not written and cases is None:
-        raise SpecError.at(None, "a sweep needs something to vary", "add --vary 'p in 1..5' or --cases FILE.csv")
+        raise SpecError.at(
+            None, "a sweep needs something to vary", "add --vary 'p in 1..5' or --cases FILE.csv"
+        )
     names: list[str] = []
     rows: list[Point] = [{}]
     if isinstance(cases, str | Path):
@@ -78,18 +82,33 @@ def run_sweep(model: CheckedModel, vary: Vary, cases: Any, overrides: Point, sho
         points += [overrides | row | point for point in ranges.product(model, written, overrides | row)]
         if len(points) > limits.SWEEP_POINTS:
             raise ranges.too_many_points(None)
-    return sweep(model, points, tuple(dict.fromkeys([*names, *(each.name for each in written)])), show, options)
+    return sweep(
+        model, points, tuple(dict.fromkeys([*names, *(each.name for each in written)])), show, options
+    )
 
 
 def run_optimum(
-    model: CheckedModel, minimize: str | None, maximize: str | None, vary: Vary, subject_to: Texts, overrides: Point, show: list[str] | None, options: Options
+    model: CheckedModel,
+    minimize: str | None,
+    maximize: str | None,
+    vary: Vary,
+    subject_to: Texts,
+    overrides: Point,
+    show: list[str] | None,
+    options: Options,
 ) -> Optimum:
     """What is not given comes from the spec's first `optimum`; with both an objective and ranges, nothing does."""
     if minimize and maximize:
         raise SpecError.at(None, "give --minimize or --maximize, not both")
-    goal = parse_expressions(minimize or maximize or "", "--minimize" if minimize else "--maximize") if minimize or maximize else ()
+    goal = (
+        parse_expressions(minimize or maximize or "", "--minimize" if minimize else "--maximize")
+        if minimize or maximize
+        else ()
+    )
     written = ranges_of(vary)
-    constraints = tuple(each for text in listed(subject_to) for each in parse_expressions(text, "--subject-to"))
+    constraints = tuple(
+        each for text in listed(subject_to) for each in parse_expressions(text, "--subject-to")
+    )
     if len(goal) > 1:
         raise SpecError.at(goal[1].span, "there can be only one objective")
     if goal and written:
@@ -97,7 +116,9 @@ def run_optimum(
     elif declared := model.declarations(s.Optimum):
         first = declared[0]
         kept = tuple(setting for setting in first.settings if setting.name not in overrides)
-        study = replace(first, settings=kept, ranges=written or first.ranges, constraints=constraints or first.constraints)
+        study = replace(
+            first, settings=kept, ranges=written or first.ranges, constraints=constraints or first.constraints
+        )
         study = replace(study, objective=goal[0], maximize=bool(maximize)) if goal else study
     else:
         raise SpecError.at(None, "the spec has no `optimum`", "give --minimize or --maximize, and --vary")
@@ -112,15 +133,26 @@ def check(model: CheckedModel, overrides: Point, options: Options) -> list[Diagn
     warnings = static_warnings(model)
     try:
         instance = model.bind(overrides)
-        if not instance.parameters.keys() >= {each.name for each in model.declarations(s.Param)} and not model.is_imported:
-            warnings.append(warning(None, "some parameters have no value, and measures that use them cannot be solved"))
+        if (
+            not instance.parameters.keys() >= {each.name for each in model.declarations(s.Param)}
+            and not model.is_imported
+        ):
+            warnings.append(
+                warning(None, "some parameters have no value, and measures that use them cannot be solved")
+            )
         if Solver(model, None, options).method_for(instance) == "diffusion":
             checking.check_diffusion(instance)
         else:
             queries = [query for term in instance.flat.measures.values() for query in queries_in(term)]
             warnings += checking.check_events(instance, queries, options.max_states)
     except MissingValue as error:
-        warnings.append(replace(error.diagnostics[0], severity="warning", message=f"{error.diagnostics[0].message}, so the states were not checked"))
+        warnings.append(
+            replace(
+                error.diagnostics[0],
+                severity="warning",
+                message=f"{error.diagnostics[0].message}, so the states were not checked",
+            )
+        )
     except SpecError as error:
         errors += error.diagnostics
     for study in model.declarations(s.Study):
@@ -148,7 +180,14 @@ def _check_study(model: CheckedModel, study: s.Study, overrides: Point) -> None:
             ranges.values_of(model, each, base)
 
 
-def write_reports(models: Sequence[CheckedModel], overrides: Sequence[Point], path: Path, as_folder: bool, templates: Path | None, options: Options) -> list[Path]:
+def write_reports(
+    models: Sequence[CheckedModel],
+    overrides: Sequence[Point],
+    path: Path,
+    as_folder: bool,
+    templates: Path | None,
+    options: Options,
+) -> list[Path]:
     """One report at `path`, or a folder of them with an index. Returns the pages written."""
     from sojourn.grammar.files import write_files
     from sojourn.report import pages
@@ -156,13 +195,23 @@ def write_reports(models: Sequence[CheckedModel], overrides: Sequence[Point], pa
 
     names = [model.name for model in models]
     if as_folder and len({*names, "index"}) <= len(names):
-        raise SpecError.at(None, "these specs' reports would overwrite each other or the index", "give the files different names")
+        raise SpecError.at(
+            None,
+            "these specs' reports would overwrite each other or the index",
+            "give the files different names",
+        )
     targets = [path / f"{name}.html" for name in names] if as_folder else [path]
     pages.format_of(targets[0])
     documents = [document_of(model, given, options) for model, given in zip(models, overrides, strict=True)]
-    files = {file: data for document, target in zip(documents, targets, strict=True) for file, data in pages.report_files(document, target, templates).items()}
+    files = {
+        file: data
+        for document, target in zip(documents, targets, strict=True)
+        for file, data in pages.report_files(document, target, templates).items()
+    }
     if as_folder:
         targets.append(path / "index.html")
-        files[targets[-1]] = pages.render("index.html", templates, documents=documents).encode(errors="replace")
+        files[targets[-1]] = pages.render("index.html", templates, documents=documents).encode(
+            errors="replace"
+        )
     write_files(files)
     return targets

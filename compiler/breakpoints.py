@@ -15,7 +15,9 @@ _SAMPLES = 1025
 _MOST_BREAKPOINTS = 1_000_000
 
 
-def breakpoints(terms: Iterable[Term], constants: Evaluator, low: float, high: float, steps: bool = True) -> Floats:
+def breakpoints(
+    terms: Iterable[Term], constants: Evaluator, low: float, high: float, steps: bool = True
+) -> Floats:
     """The points inside the range at which a comparison, `min`, `max`, `abs` or, with `steps`, a rounding switches."""
     low, high = max(low, -FAR), min(high, FAR)
     ladder = 2.0 ** np.arange(-10, 40, 0.125)
@@ -53,7 +55,9 @@ def _changes(label: Term, constants: Evaluator, points: Floats, steps: bool) -> 
     for _ in range(56):
         differ = at_left != at_right
         if np.count_nonzero(differ) > _MOST_BREAKPOINTS:
-            raise SolveError.at(label.span, f"the drift and variance have more than {_MOST_BREAKPOINTS:,} pieces")
+            raise SolveError.at(
+                label.span, f"the drift and variance have more than {_MOST_BREAKPOINTS:,} pieces"
+            )
         left, right, at_left, at_right = left[differ], right[differ], at_left[differ], at_right[differ]
         middle = (left + right) / 2
         at_middle = side(middle)

@@ -41,7 +41,9 @@ def lower_call(lowering: Lowering, call: s.Call, scope: Scope) -> Value:
         given = match_arguments(call, signatures.MEASURE_FUNCTIONS[name])
         if name == "slope":
             return _slope(lowering, given, scope)
-        return Term("query", span=call.span, value=_query(lowering, call, given, replace(scope, in_measure=False)))
+        return Term(
+            "query", span=call.span, value=_query(lowering, call, given, replace(scope, in_measure=False))
+        )
     if name in signatures.TIMES:
         raise SpecError.at(call.span, f"`{name}` is a time, which can only follow `after`")
     raise SpecError.at(call.span, f"`{name}` is not a function", f"to multiply, write `{name} * (...)`")
@@ -74,7 +76,9 @@ def _fold_of_arguments(lowering: Lowering, call: s.Call, scope: Scope) -> Term:
         raise SpecError.at(call.span, f"`{call.name}` needs several values", f"write {forms}")
     wanted = ("bool",) if op in ("and", "or") else ("bool", "int", "real")
     if any(part.kind not in wanted for part in parts):
-        raise SpecError.at(call.span, f"`{call.name}` needs {'conditions' if len(wanted) == 1 else 'numbers'}")
+        raise SpecError.at(
+            call.span, f"`{call.name}` needs {'conditions' if len(wanted) == 1 else 'numbers'}"
+        )
     return apply(op, *parts, span=call.span)
 
 
@@ -83,19 +87,27 @@ def _draw(lowering: Lowering, call: s.Call, scope: Scope) -> Term:
     given = match_arguments(call, signature)
     rank = int(call.name == "pick")
     lists = [
-        leaves(restricted(numbers(lowering, given[name], scope, rank), given[name], PARAM | STATE, "a draw's argument"))
+        leaves(
+            restricted(
+                numbers(lowering, given[name], scope, rank), given[name], PARAM | STATE, "a draw's argument"
+            )
+        )
         for name in signature.required
     ]
     if len(lists[0]) != len(lists[-1]):
         raise SpecError.at(call.span, "`pick` needs as many chances as values")
-    return Term("draw", span=call.span, value=Draw(call.name, tuple(arg for each in lists for arg in each), call.span))
+    return Term(
+        "draw", span=call.span, value=Draw(call.name, tuple(arg for each in lists for arg in each), call.span)
+    )
 
 
 def _slope(lowering: Lowering, given: dict[str, s.Expr], scope: Scope) -> Term:
     measure = lowering.number(given["m"], replace(scope, in_measure=True))
     parameter = lowering.scalar(given["p"], replace(scope, in_measure=False))
     if parameter.op != "param" or parameter.kind != "real":
-        raise SpecError.at(given["p"].span, f"a slope is taken by a real parameter, and {quoted(given['p'])} is not one")
+        raise SpecError.at(
+            given["p"].span, f"a slope is taken by a real parameter, and {quoted(given['p'])} is not one"
+        )
     return derivative(restricted(measure, given["m"], PARAM | QUERY, "what a slope is taken of"), parameter)
 
 

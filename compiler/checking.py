@@ -42,8 +42,13 @@ def _check_query(space: StateSpace, query: Query) -> None:
 
 def check_diffusion(instance: Instance) -> None:
     model = coefficients_of(instance)
-    low, high = max(instance.low[0], instance.initial[0] - 1e4), min(instance.high[0], instance.initial[0] + 1e4)
-    edges = np.union1d(np.linspace(low, high, 65), breakpoints([model.drift, model.variance], instance.constants, low, high))
+    low, high = (
+        max(instance.low[0], instance.initial[0] - 1e4),
+        min(instance.high[0], instance.initial[0] + 1e4),
+    )
+    edges = np.union1d(
+        np.linspace(low, high, 65), breakpoints([model.drift, model.variance], instance.constants, low, high)
+    )
     inside = (edges[1:] + edges[:-1]) / 2
     model.check_events(inside)
     model.at(model.drift, inside)

@@ -24,6 +24,10 @@ def restricted(value: _V, written: syntax.Node, allowed: int, place: str) -> _V:
         if excess & QUERY:
             raise SpecError.at(written.span, f"{place} cannot use a measure or a measure function")
         if excess & STATE:
-            fix = "put it inside `mean(...)`, `prob(...)` or another measure function" if allowed & QUERY else ""
+            fix = (
+                "put it inside `mean(...)`, `prob(...)` or another measure function"
+                if allowed & QUERY
+                else ""
+            )
             raise SpecError.at(written.span, f"{place} cannot depend on the state", fix)
     return value

@@ -81,5 +81,7 @@ def _extreme_slope(op: str, args: tuple[Term, ...], slopes: list[Term], kink: Te
     ends = []
     for end, neutral in (("min", constant(float("inf"))), ("max", constant(float("-inf")))):
         pairs = zip(args, slopes, strict=True)
-        ends.append(apply(end, *[apply("if", apply("eq", arg, extreme), slope, neutral) for arg, slope in pairs]))
+        ends.append(
+            apply(end, *[apply("if", apply("eq", arg, extreme), slope, neutral) for arg, slope in pairs])
+        )
     return apply("if", apply("eq", *ends), ends[0], kink)

@@ -13,9 +13,9 @@ from sojourn.compiler.faults import in_state
 from sojourn.compiler.flat import Draw, Event, Outcome
 from sojourn.compiler.instance import Instance
 from sojourn.compiler.native.types import Floats
+from sojourn.compiler.program import DRAW_LAWS
 from sojourn.compiler.rewriting import product_of, quotient_of, rewritten, sum_of, tidied
 from sojourn.compiler.stepping import can_draw
-from sojourn.compiler.program import DRAW_LAWS
 from sojourn.compiler.terms import DRAW, ONE, ZERO, Term, apply, constant, walk
 from sojourn.grammar.diagnostics import SolveError, SpecError
 
@@ -55,9 +55,16 @@ class Coefficients:
     def check_variance(self, x: Floats, variance: Floats) -> None:
         if (variance <= 0).any():
             self.check_events(x)
-            variable, fault = self.instance.flat.variables[0], "is negative" if variance.min() < 0 else "vanishes"
+            variable, fault = (
+                self.instance.flat.variables[0],
+                "is negative" if variance.min() < 0 else "vanishes",
+            )
             message = f"the variance {fault} inside the range, near {variable.label} = {x.ravel()[variance.argmin()]:.6g}"
-            raise SolveError.at(variable.span, message, "narrow the range to where it is positive, raise an `scv`, or use --method exact")
+            raise SolveError.at(
+                variable.span,
+                message,
+                "narrow the range to where it is positive, raise an `scv`, or use --method exact",
+            )
 
     def pieces(self) -> list[tuple[float, float, Term, Term]]:
         """Each piece's ends, and the drift and variance on it with their branches resolved."""
@@ -71,14 +78,22 @@ class Coefficients:
 
             def decide(term: Term, here: Evaluator = here) -> float | None:
                 value = here.or_nan(term)
-                return None if math.isnan(value) or (not steps and any(part.op in ("floor", "ceil", "mod") for part in walk([term]))) else value
+                return (
+                    None
+                    if math.isnan(value)
+                    or (not steps and any(part.op in ("floor", "ceil", "mod") for part in walk([term])))
+                    else value
+                )
 
             found.append((left, right, tidied(self.drift, decide), tidied(self.variance, decide)))
         return found
 
     def check_events(self, x: Floats) -> None:
         for event, rate, chances in zip(self.instance.flat.events, self.rates, self.chances, strict=True):
-            for faulty, fault in ((self.at(rate, x) < 0, "the rate is negative"), (self.at(chances, x) == 0, "the chances are negative or do not sum to 1")):
+            for faulty, fault in (
+                (self.at(rate, x) < 0, "the rate is negative"),
+                (self.at(chances, x) == 0, "the chances are negative or do not sum to 1"),
+            ):
                 if faulty.any():
                     place = f"at {self.instance.flat.variables[0].label} = {x[faulty][0]:.6g}"
                     raise SpecError.at(event.span, f"event `{event.label}`: {fault}", place)
@@ -88,28 +103,52 @@ def coefficients_of(instance: Instance) -> Coefficients:
     flat = instance.flat
     if flat.policies:
         policy = flat.variables[flat.policies[0].variable]
-        raise SolveError.at(policy.span, f"a diffusion has no memory, so it cannot follow the policy `{policy.label}`", _WAY_OUT)
+        raise SolveError.at(
+            policy.span,
+            f"a diffusion has no memory, so it cannot follow the policy `{policy.label}`",
+            _WAY_OUT,
+        )
     if len(flat.variables) != 1 or flat.variables[0].kind not in ("int", "real"):
         found = ", ".join(f"`{variable.label}`" for variable in flat.variables) or "none"
         span = flat.variables[-1].span if flat.variables else None
-        raise SolveError.at(span, f"a diffusion needs exactly one numeric state variable, and this model has {found}", _WAY_OUT)
+        raise SolveError.at(
+            span,
+            f"a diffusion needs exactly one numeric state variable, and this model has {found}",
+            _WAY_OUT,
+        )
     if flat.coefficients or not flat.events:
         if len(flat.coefficients) < 2 or flat.events:
-            raise SpecError.at(flat.variables[0].span, "a diffusion needs either events, or both `drift` and `variance`")
+            raise SpecError.at(
+                flat.variables[0].span, "a diffusion needs either events, or both `drift` and `variance`"
+            )
         return Coefficients(instance, flat.coefficients["drift"], flat.coefficients["variance"], [], [])
     drifts, variances, rates, valid = [], [], [], []
     for position, event in enumerate(flat.events):
         scv, rate = _scv(instance, position, event), mean_rate(instance, position)
-        moments = [[apply("if", apply("eq", o.chance, ZERO), ZERO, product_of(o.chance, m)) for m in _jump_moments(instance, o)] for o in event.outcomes]
+        moments = [
+            [
+                apply("if", apply("eq", o.chance, ZERO), ZERO, product_of(o.chance, m))
+                for m in _jump_moments(instance, o)
+            ]
+            for o in event.outcomes
+        ]
         mean, square = (sum_of(list(column)) for column in zip(*moments, strict=True))
         certain = len(event.outcomes) == 1 and not event.outcomes[0].draws
-        spread = sum_of([product_of(scv, mean, mean), ZERO if certain else apply("sub", square, product_of(mean, mean))])
+        spread = sum_of(
+            [product_of(scv, mean, mean), ZERO if certain else apply("sub", square, product_of(mean, mean))]
+        )
         rates.append(apply("if", event.guard, rate, ZERO))
         drifts.append(apply("if", event.guard, product_of(rate, mean), ZERO))
         variances.append(apply("if", event.guard, product_of(rate, spread), ZERO))
         chances = [outcome.chance for outcome in event.outcomes]
         adds_up = apply("le", apply("abs", apply("sub", apply("add", *chances), ONE)), constant(1e-11))
-        valid.append(apply("or", apply("not", event.guard), apply("and", adds_up, *[apply("le", ZERO, c) for c in chances])))
+        valid.append(
+            apply(
+                "or",
+                apply("not", event.guard),
+                apply("and", adds_up, *[apply("le", ZERO, c) for c in chances]),
+            )
+        )
     return Coefficients(instance, sum_of(drifts), sum_of(variances), rates, valid)
 
 
@@ -123,17 +162,29 @@ def mean_rate(instance: Instance, position: int) -> Term:
     rate = product_of(event.rate, clock.copies.args[0] if clock.copies.op == "whole" else clock.copies)
     if isinstance(first, Term) and clock.law == "exponential":
         return product_of(rate, first)
-    mean = first if isinstance(first, Term) and clock.law in ("gamma", "lognormal", "constant") else constant(instance.laws[position].mean)
+    mean = (
+        first
+        if isinstance(first, Term) and clock.law in ("gamma", "lognormal", "constant")
+        else constant(instance.laws[position].mean)
+    )
     return quotient_of(rate, mean)
 
 
 def _scv(instance: Instance, position: int, event: Event) -> Term:
     if event.rate is None or (event.clock and not instance.laws[position].mean):
-        raise SolveError.at(event.span, f"`{event.label}` takes no time, and a diffusion needs a rate for every event", _WAY_OUT)
+        raise SolveError.at(
+            event.span,
+            f"`{event.label}` takes no time, and a diffusion needs a rate for every event",
+            _WAY_OUT,
+        )
     if event.clock is None:
         return ONE
     written = event.clock.args[-1]
-    return written if isinstance(written, Term) and event.clock.law in ("gamma", "lognormal") else constant(instance.laws[position].scv)
+    return (
+        written
+        if isinstance(written, Term) and event.clock.law in ("gamma", "lognormal")
+        else constant(instance.laws[position].scv)
+    )
 
 
 def _jump_moments(instance: Instance, outcome: Outcome) -> tuple[Term, Term]:
@@ -155,12 +206,20 @@ def _jump_moments(instance: Instance, outcome: Outcome) -> tuple[Term, Term]:
         for draw in moments:
             if all(arg.is_constant for arg in draw.args):
                 _checked_arguments(instance, draw)
-        return mean, sum_of([product_of(mean, mean), *(product_of(slopes[d], slopes[d], each[1]) for d, each in moments.items())])
+        return mean, sum_of(
+            [
+                product_of(mean, mean),
+                *(product_of(slopes[d], slopes[d], each[1]) for d, each in moments.items()),
+            ]
+        )
     tables = [_draw_table(instance, draw) for draw in outcome.draws]
     if math.prod(map(len, tables)) > _MOST_SIZES:
         raise SolveError.at(outcome.span, "this capped jump has too many sizes for a diffusion", _WAY_OUT)
     cases = [
-        (constant(math.prod(chance for _, chance in case)), given({d: constant(size) for d, (size, _) in zip(outcome.draws, case, strict=True)}))
+        (
+            constant(math.prod(chance for _, chance in case)),
+            given({d: constant(size) for d, (size, _) in zip(outcome.draws, case, strict=True)}),
+        )
         for case in itertools.product(*tables)
     ]
     return sum_of([product_of(p, j) for p, j in cases]), sum_of([product_of(p, j, j) for p, j in cases])
@@ -198,7 +257,9 @@ def _draw_table(instance: Instance, draw: Draw) -> list[tuple[float, float]]:
     from scipy import stats
 
     if not all(arg.is_constant for arg in draw.args):
-        raise SolveError.at(draw.span, "a diffusion cannot cap a size whose distribution depends on the state", _WAY_OUT)
+        raise SolveError.at(
+            draw.span, "a diffusion cannot cap a size whose distribution depends on the state", _WAY_OUT
+        )
     args = _checked_arguments(instance, draw)
     if draw.law == "pick":
         return list(zip(args, args[len(args) // 2 :], strict=False))

@@ -20,7 +20,22 @@ from sojourn.grammar import limits
 from sojourn.grammar.diagnostics import SpecError
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "lt": "<", "le": "<=", "eq": "==", "ne": "!="}
-_TOTAL = {"const", "param", "add", "sub", "mul", "neg", "abs", "min", "max", "and", "or", "not", "if", *COMPARISONS}
+_TOTAL = {
+    "const",
+    "param",
+    "add",
+    "sub",
+    "mul",
+    "neg",
+    "abs",
+    "min",
+    "max",
+    "and",
+    "or",
+    "not",
+    "if",
+    *COMPARISONS,
+}
 
 
 class Printed(NamedTuple):
@@ -53,7 +68,9 @@ class Source:
     def add(self, line: str, depth: int = 1) -> None:
         self.lines.append("    " * depth + line + "\n")
         if len(self.lines) > 2 * limits.MODEL_TERMS:
-            raise SpecError.at(None, f"the model is past the limit on its size, {limits.MODEL_TERMS:,} operations")
+            raise SpecError.at(
+                None, f"the model is past the limit on its size, {limits.MODEL_TERMS:,} operations"
+            )
 
     def place(self, *constants: Term) -> int:
         """Where these constants lie, side by side, in `p`."""
@@ -148,7 +165,9 @@ class Block:
         index, first, items = args[0].number, term.value, term.args[1:]
         if all(item.is_constant for item in items):
             shift = self._source.place(*items) - first
-            return self._named(f"p[int({index}) + {shift}] if {first} <= {index} < {first + len(items)} else nan", False)
+            return self._named(
+                f"p[int({index}) + {shift}] if {first} <= {index} < {first + len(items)} else nan", False
+            )
         chosen = Printed("nan", False)
         for k, item in enumerate(args[1:], first):
             chosen = self._named(f"{item.number} if {index} == {k} else {chosen.text}", False)

@@ -51,7 +51,9 @@ class Evaluator:
             if term.value in self.inputs:
                 return self.inputs[term.value]
             if not args:
-                raise MissingValue.at(term.span, f"`{term.value}` has no value", f"give it one: --set {term.value}=...")
+                raise MissingValue.at(
+                    term.span, f"`{term.value}` has no value", f"give it one: --set {term.value}=..."
+                )
             return self(args[0])
         if op == "unless_set":
             return 0.0 if term.value in self.inputs else self(args[0])

@@ -21,7 +21,9 @@ class EventLowering:
     def event(self, written: s.Event, label: str) -> Event:
         guard = TRUE
         if written.guard:
-            guard = restricted(self.lowering.condition(written.guard, self.scope), written.guard, PARAM | STATE, "a guard")
+            guard = restricted(
+                self.lowering.condition(written.guard, self.scope), written.guard, PARAM | STATE, "a guard"
+            )
         rate, clock = self._timing(written.timing)
         chances = self._chances(written.outcomes)
         outcomes = tuple(map(self._outcome, written.outcomes, chances))
@@ -37,18 +39,29 @@ class EventLowering:
             rate = self._number(timing.rate, "a rate")
             if timing.scv is None:
                 return rate, None
-            return rate, Clock("gamma", (ONE, self._number(timing.scv, "`scv`", PARAM)), ONE, True, timing.scv.span)
+            return rate, Clock(
+                "gamma", (ONE, self._number(timing.scv, "`scv`", PARAM)), ONE, True, timing.scv.span
+            )
         time = timing.time
         if not isinstance(time, s.Call) or time.name not in signatures.TIMES:
             fix = f"for a fixed delay write `constant(...)`; the others are {', '.join(signatures.TIMES)}"
             raise SpecError.at(time.span, f"`after` needs a distribution, and {quoted(time)} is not one", fix)
         given = signatures.match_arguments(time, signatures.TIMES[time.name])
         args = tuple(
-            restricted(numbers(self.lowering, given[name], self.scope, _LIST_RANKS.get(name, 0)), given[name], PARAM, "a time")
+            restricted(
+                numbers(self.lowering, given[name], self.scope, _LIST_RANKS.get(name, 0)),
+                given[name],
+                PARAM,
+                "a time",
+            )
             for name in signatures.TIMES[time.name].required
         )
         speed = self._number(timing.speed, "a speed") if timing.speed else ONE
-        copies = apply("whole", self._number(timing.copies, "`copies`"), span=timing.copies.span) if timing.copies else ONE
+        copies = (
+            apply("whole", self._number(timing.copies, "`copies`"), span=timing.copies.span)
+            if timing.copies
+            else ONE
+        )
         return speed, Clock(time.name, args, copies, timing.resume, time.span)
 
     def _chances(self, outcomes: tuple[s.Outcome, ...]) -> list[Term]:
@@ -63,7 +76,9 @@ class EventLowering:
             elif outcome.otherwise:
                 raise SpecError.at(outcome.span, "only the last outcome can say `otherwise`")
             else:
-                raise SpecError.at(outcome.span, "this outcome needs a chance", "add `chance p`, or `otherwise` on the last")
+                raise SpecError.at(
+                    outcome.span, "this outcome needs a chance", "add `chance p`, or `otherwise` on the last"
+                )
         return chances
 
     def _outcome(self, outcome: s.Outcome, chance: Term) -> Outcome:
@@ -80,11 +95,15 @@ class EventLowering:
                     clash = f"`{self.flat.variables[position].label}` is updated twice in one outcome"
                     if isinstance(written.target, s.Name):
                         raise SpecError.at(written.target.span, clash)
-                    value = apply("if", written_when[position], Term("fault", span=written.span, value=clash), value)
+                    value = apply(
+                        "if", written_when[position], Term("fault", span=written.span, value=clash), value
+                    )
                     variable = updates[position].value
                 written_when[position] = apply("or", when, written_when.get(position, FALSE))
                 updates[position] = Update(position, apply("if", when, value, variable), written.span)
-        draws = tuple(term.value for term in walk(update.value for update in updates.values()) if term.op == "draw")
+        draws = tuple(
+            term.value for term in walk(update.value for update in updates.values()) if term.op == "draw"
+        )
         return Outcome(chance, tuple(updates.values()), draws, tuple(checks), outcome.span)
 
     def _targets(self, target: Term, written: s.Expr, when: Term) -> Iterator[tuple[Term, Term]]:
@@ -99,7 +118,9 @@ class EventLowering:
             yield target, when
         elif target.op != "fault":
             fix = suggestion(written.span.text, [variable.label for variable in self.flat.variables])
-            raise SpecError.at(written.span, f"{quoted(written)} is not a state, so it cannot be updated", fix)
+            raise SpecError.at(
+                written.span, f"{quoted(written)} is not a state, so it cannot be updated", fix
+            )
 
     def _new_value(self, written: s.Update, old: Term) -> Term:
         variable = self.flat.variables[old.value]
@@ -113,7 +134,9 @@ class EventLowering:
         return restricted(value, written.value, PARAM | STATE | DRAW, "an update")
 
 
-def state_value(lowering: Lowering, expr: s.Expr, scope: Scope, variable: Variable, symbols: frozenset[str]) -> Term:
+def state_value(
+    lowering: Lowering, expr: s.Expr, scope: Scope, variable: Variable, symbols: frozenset[str]
+) -> Term:
     """A value of the type that a variable holds."""
     if variable.kind != "name":
         return lowering.condition(expr, scope) if variable.kind == "bool" else lowering.number(expr, scope)

@@ -18,7 +18,9 @@ _MOST_CHANGES = 6
 MOST_DEGREE = 4
 
 
-def last_change(terms: Iterable[Term], constants: Evaluator, samples: Floats, variable: int, low: float) -> float:
+def last_change(
+    terms: Iterable[Term], constants: Evaluator, samples: Floats, variable: int, low: float
+) -> float:
     """A level past which no comparison, `min`, `max` or `abs` changes sides, in states like the sample rows."""
     levels = np.repeat(low + _LADDER, len(samples))
 
@@ -69,7 +71,11 @@ class Polynomials:
                     found[part] = self._flat(constants.or_nan(part) if part.is_constant else np.nan)
                 elif part.op == "var":
                     level = part.value == self._variable
-                    found[part] = np.roll(self._flat(1.0), 1, axis=1) if level else self._flat(self._phases[:, part.value])
+                    found[part] = (
+                        np.roll(self._flat(1.0), 1, axis=1)
+                        if level
+                        else self._flat(self._phases[:, part.value])
+                    )
                 else:
                     found[part] = self._operate(part, [found[arg] for arg in part.args])
         return found[term]
@@ -112,11 +118,15 @@ class Polynomials:
 
     def _sign(self, polynomial: Floats) -> Any:
         """The sign for large levels; the threshold moves past the roots by Cauchy's bound."""
-        polynomial = np.where(np.isinf(polynomial[:, :1]), np.sign(polynomial[:, :1]) * self._flat(1.0), polynomial)
+        polynomial = np.where(
+            np.isinf(polynomial[:, :1]), np.sign(polynomial[:, :1]) * self._flat(1.0), polynomial
+        )
         degree = MOST_DEGREE - np.argmax(polynomial[:, ::-1] != 0, axis=1)
         leading = polynomial[np.arange(len(degree)), degree]
         roots = 1 + np.abs(polynomial / leading[:, None]).max(axis=1)
-        self.threshold = max(self.threshold, float(roots[(degree > 0) & np.isfinite(roots)].max(initial=-np.inf)))
+        self.threshold = max(
+            self.threshold, float(roots[(degree > 0) & np.isfinite(roots)].max(initial=-np.inf))
+        )
         return np.where(np.isnan(polynomial).any(axis=1), np.nan, np.sign(leading))
 
 

@@ -57,7 +57,9 @@ def undefined_in_state(
     return with_state(SpecError.at(term.span, "this is infinite"), instance, state, path)
 
 
-def with_state(error: SpecError, instance: Instance, state: Sequence[float], path: Sequence[str] | None) -> SpecError:
+def with_state(
+    error: SpecError, instance: Instance, state: Sequence[float], path: Sequence[str] | None
+) -> SpecError:
     first = error.diagnostics[0]
     notes = [f"in the state {instance.state_text(state)}"]
     if path is not None:
@@ -77,7 +79,9 @@ def _inside(what: str) -> Iterator[None]:
         raise SpecError(replace(first, message=f"{what}: {first.message}")) from None
 
 
-def _raise_fault(program: Program, instance: Instance, step: Step, kind: int, where: int, value: Evaluator) -> None:
+def _raise_fault(
+    program: Program, instance: Instance, step: Step, kind: int, where: int, value: Evaluator
+) -> None:
     events = instance.flat.events
     if kind == stepping.POLICY_FAULT:
         _check_policies(instance, value)
@@ -94,7 +98,9 @@ def _raise_fault(program: Program, instance: Instance, step: Step, kind: int, wh
         elif kind == stepping.UPDATE_FAULT:
             _check_updates(program, instance, step, where, value)
         elif kind == stepping.ENDLESS_FAULT:
-            raise SpecError.at(event.span, "instant events fire in an endless loop, so the state never settles")
+            raise SpecError.at(
+                event.span, "instant events fire in an endless loop, so the state never settles"
+            )
 
 
 def _check_policies(instance: Instance, value: Evaluator) -> None:
@@ -118,21 +124,27 @@ def _check_rate(event: Event, value: Evaluator) -> None:
         word = "speed" if event.clock and event.clock.law != "gamma" else "rate"
         written = event.rate.span if event.rate and event.rate.op not in ("param", "var") else None
         span = written if written and written.start > event.span.start else event.span
-        raise SpecError.at(span, f"the {word} is {'negative' if rate < 0 else 'not finite'} ({number_text(rate)})")
+        raise SpecError.at(
+            span, f"the {word} is {'negative' if rate < 0 else 'not finite'} ({number_text(rate)})"
+        )
 
 
 def _check_chances(event: Event, value: Evaluator) -> None:
     chances = [value(outcome.chance) for outcome in event.outcomes]
     for outcome, chance in zip(event.outcomes, chances, strict=True):
         if chance < 0 and outcome.chance.op == "rest":
-            raise SpecError.at(outcome.span, f"the chances before `otherwise` sum to {number_text(1 - chance)}, more than 1")
+            raise SpecError.at(
+                outcome.span, f"the chances before `otherwise` sum to {number_text(1 - chance)}, more than 1"
+            )
         if chance < 0:
             raise SpecError.at(outcome.span, f"a chance is negative ({number_text(chance)})")
     if abs(sum(chances) - 1) > CHANCE_SLACK:
         raise SpecError.at(event.span, f"the chances sum to {number_text(sum(chances))}, not 1")
 
 
-def _check_updates(program: Program, instance: Instance, step: Step, position: int, before: Evaluator) -> None:
+def _check_updates(
+    program: Program, instance: Instance, step: Step, position: int, before: Evaluator
+) -> None:
     outcome = program.outcomes[position]
     sizes = dict(zip(outcome.draws, step.drawn[program.tables.first_draw[position] :].tolist(), strict=False))
 

@@ -99,7 +99,11 @@ class Event:
     span: Span
 
     def terms(self) -> list[Term]:
-        found = [self.guard, *([self.rate] if self.rate else []), *([self.clock.copies] if self.clock else [])]
+        found = [
+            self.guard,
+            *([self.rate] if self.rate else []),
+            *([self.clock.copies] if self.clock else []),
+        ]
         for outcome in self.outcomes:
             found += [outcome.chance, *outcome.checks, *(update.value for update in outcome.updates)]
             found += [arg for draw in outcome.draws for arg in draw.args]
@@ -158,11 +162,17 @@ class Flat:
     def dynamic_terms(self) -> list[Term]:
         """Every term that says how the state moves."""
         switches = [term for policy in self.policies for term in (policy.on, policy.off)]
-        return [*switches, *(term for event in self.events for term in event.terms()), *self.coefficients.values()]
+        return [
+            *switches,
+            *(term for event in self.events for term in event.terms()),
+            *self.coefficients.values(),
+        ]
 
     @cached_property
     def dynamic_constants(self) -> list[Term]:
         """Every place where parameters enter the process, as opposed to the measures."""
         ranges = [term for each in self.variables for term in (each.low, each.high, each.initial)]
-        times = [leaf for event in self.events if event.clock for arg in event.clock.args for leaf in leaves(arg)]
+        times = [
+            leaf for event in self.events if event.clock for arg in event.clock.args for leaf in leaves(arg)
+        ]
         return constants_in([*self.dynamic_terms(), *ranges, *times, *self.method_settings.values()])

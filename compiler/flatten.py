@@ -39,7 +39,18 @@ class Flattener:
                 faults.append(error)
 
         # States come first, so that variables keep the order in which they were declared.
-        for kind in (s.State, s.Policy, s.Event, s.Param, s.Require, s.Let, s.Threshold, s.Measure, s.Coefficient, s.Method):
+        for kind in (
+            s.State,
+            s.Policy,
+            s.Event,
+            s.Param,
+            s.Require,
+            s.Let,
+            s.Threshold,
+            s.Measure,
+            s.Coefficient,
+            s.Method,
+        ):
             for each in declarations:
                 if isinstance(each, kind):
                     attempt(self._declare, each)
@@ -59,13 +70,17 @@ class Flattener:
             return Term("const", (), "name", use.span, float(names.symbols.index(name)), frozenset({name}))
         declared = names.values.get(name)
         if isinstance(declared, s.Let) and declared.arguments:
-            raise SpecError.at(use.span, f"`{name}` is a function", f"write `{name}({', '.join(declared.arguments)})`")
+            raise SpecError.at(
+                use.span, f"`{name}` is a function", f"write `{name}({', '.join(declared.arguments)})`"
+            )
         meaning = self._meaning(declared) if declared else None
         hidden = meaning is None or (scope.in_measure and any(term.uses & STATE for term in leaves(meaning)))
         if name in names.measures and hidden:
             return self._meaning(names.measures[name])
         if meaning is None:
-            error = SpecError.at(use.span, f"`{name}` is an event, not a value", f"for its frequency write `freq({name})`")
+            error = SpecError.at(
+                use.span, f"`{name}` is an event, not a value", f"for its frequency write `freq({name})`"
+            )
             raise names.unknown(use) or error
         return meaning
 
@@ -85,21 +100,34 @@ class Flattener:
         if isinstance(expr, s.List):
             return Row(tuple(self._events(item, scope) for item in expr.items))
         if isinstance(expr, s.Index):
-            return restricted(self.lowering.member(self._events(expr.base, scope), expr, scope), expr, PARAM, "an event's index")
+            return restricted(
+                self.lowering.member(self._events(expr.base, scope), expr, scope),
+                expr,
+                PARAM,
+                "an event's index",
+            )
         if isinstance(expr, s.Name) and expr.name in self.names.events:
             return self._meaning(self.names.events[expr.name])
-        raise SpecError.at(expr.span, f"{quoted(expr)} is not an event", suggestion(expr.span.text, self.names.events))
+        raise SpecError.at(
+            expr.span, f"{quoted(expr)} is not an event", suggestion(expr.span.text, self.names.events)
+        )
 
     def _declare(self, each: s.Declaration) -> None:
         if isinstance(each, s.Require):
-            condition = restricted(self.lowering.condition(each.condition, Scope()), each.condition, PARAM, "`require`")
+            condition = restricted(
+                self.lowering.condition(each.condition, Scope()), each.condition, PARAM, "`require`"
+            )
             self.flat.requirements.append((condition, each.description, each.span))
         elif isinstance(each, s.Coefficient):
             state = self.lowering.scalar(each.state, Scope())
             if state.op != "var" or state.kind != "real":
-                raise SpecError.at(each.state.span, f"`{each.which}` needs a real state", "declare `state x: real 0..K`")
+                raise SpecError.at(
+                    each.state.span, f"`{each.which}` needs a real state", "declare `state x: real 0..K`"
+                )
             value = self.lowering.number(each.value, Scope())
-            self.flat.coefficients[each.which] = restricted(value, each.value, PARAM | STATE, f"`{each.which}`")
+            self.flat.coefficients[each.which] = restricted(
+                value, each.value, PARAM | STATE, f"`{each.which}`"
+            )
         elif isinstance(each, s.Method):
             for setting in each.settings:
                 if (each.name, setting.name) != ("diffusion", "continuous"):
@@ -128,12 +156,17 @@ class Flattener:
             raise meaning
         return meaning
 
-    def _family(self, declared: s.Named, binders: tuple[s.Binder, ...], index: tuple[int, ...], scope: Scope) -> Value:
+    def _family(
+        self, declared: s.Named, binders: tuple[s.Binder, ...], index: tuple[int, ...], scope: Scope
+    ) -> Value:
         if not binders:
             self.lowering.spend(1, declared.span)
             return self._member(declared, label_of(declared.name, index), scope)
         indices = self.lowering.indices(binders[0], scope)
-        members = [self._family(declared, binders[1:], (*index, k), scope.plus(binders[0].name, constant(k))) for k in indices]
+        members = [
+            self._family(declared, binders[1:], (*index, k), scope.plus(binders[0].name, constant(k)))
+            for k in indices
+        ]
         return Row(tuple(members), indices.start)
 
     def _member(self, declared: s.Named, label: str, scope: Scope) -> Value:
@@ -144,7 +177,12 @@ class Flattener:
             case s.Let():
                 return lowering.value(declared.value, scope)
             case s.Threshold():
-                return restricted(lowering.condition(declared.condition, scope), declared.condition, PARAM | STATE, "a threshold")
+                return restricted(
+                    lowering.condition(declared.condition, scope),
+                    declared.condition,
+                    PARAM | STATE,
+                    "a threshold",
+                )
             case s.Measure():
                 value = lowering.number(declared.value, replace(scope, in_measure=True))
                 return restricted(value, declared.value, PARAM | QUERY, "a measure")
@@ -163,21 +201,36 @@ class Flattener:
             return Variable(label, "bool", FALSE, TRUE, FALSE, declared.span)
         if declared.low is None or declared.high is None:
             codes = [self.names.symbols.index(symbol) for symbol in declared.symbols]
-            return Variable(label, "name", constant(min(codes)), constant(max(codes)), constant(codes[0]), declared.span)
-        low, high = (restricted(self.lowering.number(end, scope), end, PARAM, "a state's range") for end in (declared.low, declared.high))
+            return Variable(
+                label, "name", constant(min(codes)), constant(max(codes)), constant(codes[0]), declared.span
+            )
+        low, high = (
+            restricted(self.lowering.number(end, scope), end, PARAM, "a state's range")
+            for end in (declared.low, declared.high)
+        )
         if declared.type == "int":
             low = apply("whole", low, span=declared.low.span)
-            high = apply("if", apply("eq", high, constant(math.inf)), high, apply("whole", high, span=declared.high.span))
+            high = apply(
+                "if",
+                apply("eq", high, constant(math.inf)),
+                high,
+                apply("whole", high, span=declared.high.span),
+            )
         return Variable(label, declared.type, low, high, low, declared.span)
 
     def _complete(self, declared: s.Named, position: int, scope: Scope) -> None:
         """The parts of a state or policy that may name other variables."""
         if isinstance(declared, s.Policy):
-            on, off = (restricted(self.lowering.condition(each, scope), each, PARAM | STATE, "a policy") for each in (declared.on, declared.off))
+            on, off = (
+                restricted(self.lowering.condition(each, scope), each, PARAM | STATE, "a policy")
+                for each in (declared.on, declared.off)
+            )
             self.flat.policies.append(Policy(position, on, off))
         elif isinstance(declared, s.State) and declared.initial:
             variable = self.flat.variables[position]
-            initial = state_value(self.lowering, declared.initial, scope, variable, frozenset(declared.symbols))
+            initial = state_value(
+                self.lowering, declared.initial, scope, variable, frozenset(declared.symbols)
+            )
             initial = restricted(initial, declared.initial, PARAM, "a state's start")
             if variable.kind == "int":
                 initial = apply("whole", initial, span=declared.initial.span)
@@ -189,7 +242,9 @@ class Flattener:
     def _parameter(self, declared: s.Param) -> Value:
         default: Value = Row(())
         if declared.default:
-            default = restricted(self.lowering.value(declared.default, Scope()), declared.default, PARAM, "a default")
+            default = restricted(
+                self.lowering.value(declared.default, Scope()), declared.default, PARAM, "a default"
+            )
         kinds = {term.kind for term in leaves(default) if term.op != "fault"}
         kind = declared.type or ("bool" if kinds == {"bool"} else "real")
         if "name" in kinds or (kind == "bool" and kinds - {"bool"}):
@@ -199,7 +254,9 @@ class Flattener:
         def wrap(value: Value, index: tuple[int, ...]) -> Value:
             if isinstance(value, Row):
                 return Row(tuple(wrap(item, (*index, k)) for k, item in enumerate(value.items, 1)))
-            checked = apply("whole", value, span=(declared.default or declared).span) if kind == "int" else value
+            checked = (
+                apply("whole", value, span=(declared.default or declared).span) if kind == "int" else value
+            )
             return Term("param", (checked,), kind, declared.span, label_of(declared.name, index))
 
         given = self._lists.get(declared.name)

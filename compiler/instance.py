@@ -29,12 +29,16 @@ class Instance:
         for position, variable in enumerate(flat.variables):
             low, high, initial = self.low[position], self.high[position], self.initial[position]
             if low > high:
-                raise SpecError.at(variable.span, f"the range of `{variable.label}`, {self.range_text(position)}, is empty")
+                raise SpecError.at(
+                    variable.span, f"the range of `{variable.label}`, {self.range_text(position)}, is empty"
+                )
             if not low <= initial <= high or math.isinf(initial):
                 message = f"`{variable.label}` starts at {number_text(initial)}, outside its range {self.range_text(position)}"
                 raise SpecError.at(variable.span, message)
         self.laws: dict[int, Law] = {
-            position: law_of(event.clock, constants) for position, event in enumerate(flat.events) if event.clock
+            position: law_of(event.clock, constants)
+            for position, event in enumerate(flat.events)
+            if event.clock
         }
         """The time of each `after` event, by the event's position."""
 
@@ -60,5 +64,7 @@ class Instance:
     def state_text(self, state: Sequence[float]) -> str:
         values = (self.shown(position, value) for position, value in enumerate(state))
         texts = (str(value).lower() if isinstance(value, bool) else value for value in values)
-        pairs = [f"{variable.label} = {text}" for variable, text in zip(self.flat.variables, texts, strict=False)]
+        pairs = [
+            f"{variable.label} = {text}" for variable, text in zip(self.flat.variables, texts, strict=False)
+        ]
         return "(" + ", ".join(pairs if len(pairs) <= 40 else [*pairs[:40], "..."]) + ")"

@@ -52,9 +52,13 @@ def law_of(clock: Clock, constants: Evaluator) -> Law:
         _need(law.family == "exponential" or math.isfinite(law.mean * law.scv), "a finite mean and variance")
     except _Invalid as wanted:
         given = ", ".join(map(str, args))
-        raise SpecError.at(clock.span, f"`{clock.law}` needs {wanted}", f"here it is {clock.law}({given})") from None
+        raise SpecError.at(
+            clock.span, f"`{clock.law}` needs {wanted}", f"here it is {clock.law}({given})"
+        ) from None
     except OverflowError:
-        raise SpecError.at(clock.span, "this time's moments are past the limit on number size, 1e308") from None
+        raise SpecError.at(
+            clock.span, "this time's moments are past the limit on number size, 1e308"
+        ) from None
     return law
 
 
@@ -110,7 +114,11 @@ def _weibull(shape: float, scale: float) -> Law:
 def _lognormal(mean: float, scv: float) -> Law:
     _need(mean > 0 and scv >= 0, "a positive mean and an scv of 0 or more")
     spread = math.log1p(scv)
-    return Law("lognormal", (math.log(mean) - spread / 2, math.sqrt(spread)), mean, scv) if scv else _constant(mean)
+    return (
+        Law("lognormal", (math.log(mean) - spread / 2, math.sqrt(spread)), mean, scv)
+        if scv
+        else _constant(mean)
+    )
 
 
 def _hyperexponential(chances: list[float], rates: list[float]) -> Law:
@@ -120,14 +128,20 @@ def _hyperexponential(chances: list[float], rates: list[float]) -> Law:
 
 def _phase_type(chances: list[float], rows: list[list[float]]) -> Law:
     _need(min(chances) >= 0 and abs(sum(chances) - 1) <= CHANCE_SLACK, "chances of 0 or more that sum to 1")
-    _need({len(rows), *map(len, rows)} == {len(chances)}, "a square matrix with one row for each starting chance")
+    _need(
+        {len(rows), *map(len, rows)} == {len(chances)},
+        "a square matrix with one row for each starting chance",
+    )
     start, matrix = np.array(chances, float), np.array(rows, float)
     _need(np.isfinite(matrix).all(), "finite rates")
     leaving = -matrix.diagonal()
     moves = matrix + np.diag(leaving)
     ends = leaving - moves.sum(axis=1)
     ends[np.abs(ends) <= 1e-14 * leaving] = 0
-    _need((moves >= 0).all() and (ends >= 0).all(), "rates of 0 or more off the diagonal, and row sums of 0 or less")
+    _need(
+        (moves >= 0).all() and (ends >= 0).all(),
+        "rates of 0 or more off the diagonal, and row sums of 0 or less",
+    )
     can_end = ends > 0
     for _ in start:
         can_end |= moves @ can_end > 0

@@ -74,7 +74,9 @@ class Lowering:
     def scalar(self, expr: s.Expr, scope: Scope) -> Term:
         value = self.value(expr, scope)
         if isinstance(value, Row):
-            raise SpecError.at(expr.span, f"{quoted(expr)} is a list or family", "pick one member with `[...]`")
+            raise SpecError.at(
+                expr.span, f"{quoted(expr)} is a list or family", "pick one member with `[...]`"
+            )
         return value
 
     def number(self, expr: s.Expr, scope: Scope) -> Term:
@@ -112,7 +114,9 @@ class Lowering:
     def spend(self, work: int, span: Span) -> None:
         self.work += work
         if self.work > limits.MODEL_TERMS:
-            message = f"written out, the model is past the limit on its size, {limits.MODEL_TERMS:,} operations"
+            message = (
+                f"written out, the model is past the limit on its size, {limits.MODEL_TERMS:,} operations"
+            )
             raise SpecError.at(span, message)
 
     def _lower(self, expr: s.Expr, scope: Scope) -> Value:
@@ -126,7 +130,9 @@ class Lowering:
             case s.Unary():
                 return apply("neg", self.number(expr.operand, scope), span=expr.span)
             case s.Chain() if expr.ops[0] in ("and", "or"):
-                return apply(expr.ops[0], *[self.condition(each, scope) for each in expr.operands], span=expr.span)
+                return apply(
+                    expr.ops[0], *[self.condition(each, scope) for each in expr.operands], span=expr.span
+                )
             case s.Chain() if expr.ops[0] in _COMPARISONS:
                 return self._comparisons(expr, scope)
             case s.Chain():
@@ -166,7 +172,9 @@ class Lowering:
                     raise SpecError.at(chain.span, "names have no order", "compare them with `==` or `!=`")
                 if not left.symbols & right.symbols and (left.kind != right.kind or left.uses or right.uses):
                     choices = ", ".join(sorted((left if left.uses else right).symbols or left.symbols))
-                    raise SpecError.at(chain.span, "these two can never be equal", f"the names here are {choices}")
+                    raise SpecError.at(
+                        chain.span, "these two can never be equal", f"the names here are {choices}"
+                    )
             pair = (right, left) if op in (">", ">=") else (left, right)
             links.append(apply(_COMPARISONS[op], *pair, span=chain.span))
         return apply("and", *links, span=chain.span)
@@ -175,14 +183,18 @@ class Lowering:
         if isinstance(base, Term):
             if base.op == "fault":
                 return base
-            raise SpecError.at(expr.base.span, f"{quoted(expr.base)} is not a list or family, so it takes no index")
+            raise SpecError.at(
+                expr.base.span, f"{quoted(expr.base)} is not a list or family, so it takes no index"
+            )
         index = self.whole(expr.index, scope)
         if index.op == "const" or not base.items:
             position = int(index.value or 0) - base.first
             if 0 <= position < len(base.items):
                 return base.items[position]
             # Not an error yet: a guard or an `if` may keep this from ever being needed.
-            return Term("fault", (), "real", expr.span, outside(index.value or 0, base.first, len(base.items)))
+            return Term(
+                "fault", (), "real", expr.span, outside(index.value or 0, base.first, len(base.items))
+            )
         return self._merge(list(base.items), expr.span, "select", index, base.first)
 
     def _merge(self, options: list[Value], span: Span, op: str, chooser: Term, first: int = 0) -> Value:
@@ -192,9 +204,13 @@ class Lowering:
         scalars = [option for option in options if isinstance(option, Term)]
         if rows:
             if scalars or len({(len(row.items), row.first) for row in rows}) > 1:
-                raise SpecError.at(span, "the alternatives here must be all numbers or all lists of one length")
+                raise SpecError.at(
+                    span, "the alternatives here must be all numbers or all lists of one length"
+                )
             columns = zip(*[row.items for row in rows], strict=True)
-            return Row(tuple(self._merge(list(each), span, op, chooser, first) for each in columns), rows[0].first)
+            return Row(
+                tuple(self._merge(list(each), span, op, chooser, first) for each in columns), rows[0].first
+            )
         if len({term.kind == "name" for term in scalars if term.op != "fault"}) > 1:
             raise SpecError.at(span, "the alternatives here mix names and numbers")
         if op == "if":
@@ -216,7 +232,9 @@ class Lowering:
         empty = Term("fault", (), "real", fold.span, f"`{op}` over an empty range is undefined")
         return apply("if", apply("or", *[counts for _, counts in cases], terms.FALSE), result, empty)
 
-    def _cases(self, binders: tuple[s.Binder, ...], scope: Scope, counts: Term) -> Iterator[tuple[Scope, Term]]:
+    def _cases(
+        self, binders: tuple[s.Binder, ...], scope: Scope, counts: Term
+    ) -> Iterator[tuple[Scope, Term]]:
         """Each value that the indices can take, with the condition under which it counts."""
         if not binders:
             yield scope, counts
@@ -238,5 +256,7 @@ class Lowering:
 
 def _family_range(first: float, last: float, span: Span) -> range:
     if not last - first < limits.FAMILY_SIZE or math.isinf(first):
-        raise SpecError.at(span, f"this range is past the limit on family size, {limits.FAMILY_SIZE:,} members")
+        raise SpecError.at(
+            span, f"this range is past the limit on family size, {limits.FAMILY_SIZE:,} members"
+        )
     return range(math.ceil(first), math.floor(max(last, first - 1)) + 1)

@@ -14,7 +14,14 @@ from sojourn.compiler.flatten import Flattener
 from sojourn.compiler.instance import Instance
 from sojourn.compiler.lowering import Scope, ValueFault
 from sojourn.compiler.names import free_names, resolve_names
-from sojourn.compiler.overrides import Overrides, check_types, declared_parameter, python_value, shape_of, split_overrides
+from sojourn.compiler.overrides import (
+    Overrides,
+    check_types,
+    declared_parameter,
+    python_value,
+    shape_of,
+    split_overrides,
+)
 from sojourn.compiler.terms import PARAM
 from sojourn.grammar import syntax as s
 from sojourn.grammar.diagnostics import Diagnostic, SpecError, raise_all
@@ -28,7 +35,11 @@ class CheckedModel:
     """A spec whose names and types have been checked."""
 
     def __init__(
-        self, spec: s.Spec, name: str, folder: Path | None = None, refused: dict[str, Diagnostic] | None = None
+        self,
+        spec: s.Spec,
+        name: str,
+        folder: Path | None = None,
+        refused: dict[str, Diagnostic] | None = None,
     ) -> None:
         allow_deep_trees()
         self.spec, self.name, self.folder = spec, name, folder
@@ -97,7 +108,9 @@ class CheckedModel:
         for declared in self.declarations(s.Param):
             with contextlib.suppress(SpecError):
                 found[declared.name] = self.constant(s.Name(declared.span, declared.name), overrides)
-        return found | {name: value for name, value in overrides.items() if name not in found and "[" not in name}
+        return found | {
+            name: value for name, value in overrides.items() if name not in found and "[" not in name
+        }
 
     def settings(self, settings: Iterable[s.Setting], overrides: Overrides) -> dict[str, Any]:
         """The overrides with `p = e, ...` added; each `e` sees those before it."""
@@ -113,7 +126,9 @@ class CheckedModel:
 
     def lower(self, expr: s.Expr, overrides: Overrides) -> Value:
         """The meaning of an expression that stands outside the spec."""
-        raise_all(d for use in free_names(expr) if (error := self.names.unknown(use)) for d in error.diagnostics)
+        raise_all(
+            d for use in free_names(expr) if (error := self.names.unknown(use)) for d in error.diagnostics
+        )
         inputs, lists = split_overrides(self.names, overrides)
         return Flattener(self.names, Evaluator(inputs), lists).lowering.value(expr, Scope(in_measure=True))
 
@@ -122,7 +137,9 @@ class CheckedModel:
         with self._lock:
             for known, flattener in self._shapes:
                 decisions = flattener.lowering.decisions
-                if known == shapes and all(constants.or_nan(term) == value for term, value in decisions.items()):
+                if known == shapes and all(
+                    constants.or_nan(term) == value for term, value in decisions.items()
+                ):
                     return flattener
             flattener = Flattener(self.names, constants, lists)
             flattener.run(self.spec.declarations)

@@ -76,7 +76,9 @@ def _declare(each: s.Named, names: Names, symbols: dict[str, None]) -> Iterator[
     else:
         first = names.values.setdefault(each.name, each)
         if each.name in symbols:
-            yield Diagnostic(each.span, f"`{each.name}` is also a value of a named state", ("rename one of them",))
+            yield Diagnostic(
+                each.span, f"`{each.name}` is also a value of a named state", ("rename one of them",)
+            )
     if first is not each:
         yield Diagnostic(each.span, f"`{each.name}` is already declared on line {first.span.line}")
 
@@ -85,9 +87,17 @@ def _single_declarations(declarations: Iterable[s.Declaration]) -> Iterator[Diag
     seen: set[str] = set()
     for each in declarations:
         if isinstance(each, s.Method) and each.name not in METHODS:
-            yield Diagnostic(each.span, f"unknown method `{each.name}`", (f"choose from {', '.join(METHODS)}",))
+            yield Diagnostic(
+                each.span, f"unknown method `{each.name}`", (f"choose from {', '.join(METHODS)}",)
+            )
         if isinstance(each, s.Title | s.Method | s.Coefficient):
-            word = each.which if isinstance(each, s.Coefficient) else "model" if isinstance(each, s.Title) else "method"
+            word = (
+                each.which
+                if isinstance(each, s.Coefficient)
+                else "model"
+                if isinstance(each, s.Title)
+                else "method"
+            )
             if word in seen:
                 yield Diagnostic(each.span, f"a spec has only one `{word}` line")
             seen.add(word)
@@ -98,7 +108,9 @@ def _cycles(names: Names) -> Iterator[Diagnostic]:
     defined = {name: each for name, each in names.values.items() if not isinstance(each, s.Policy)}
     shadowed = names.values.keys() | set(names.symbols)
     defined |= {name: each for name, each in names.measures.items() if name not in shadowed}
-    needs = {name: [use.name for use in free_names(each) if _means(use, defined)] for name, each in defined.items()}
+    needs = {
+        name: [use.name for use in free_names(each) if _means(use, defined)] for name, each in defined.items()
+    }
     try:
         graphlib.TopologicalSorter(needs).prepare()
     except graphlib.CycleError as error:

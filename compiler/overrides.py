@@ -26,7 +26,9 @@ def declared_parameter(names: Names, name: str, span: Span | None = None) -> syn
         return declared
     known = [each.name for each in names.values.values() if isinstance(each, syntax.Param)]
     fix = suggestion(name, known) or f"the parameters are {', '.join(known) or 'none'}"
-    raise SpecError.at(span, f"`{name}` is not a parameter" if declared else f"unknown parameter `{name}`", fix)
+    raise SpecError.at(
+        span, f"`{name}` is not a parameter" if declared else f"unknown parameter `{name}`", fix
+    )
 
 
 def split_overrides(names: Names, overrides: Overrides) -> tuple[dict[str, float], dict[str, list[Any]]]:
@@ -65,7 +67,9 @@ def _plain(name: str, value: Any, is_int: bool, depth: int) -> Any:
         value = value.tolist()
     if isinstance(value, list | tuple | range):
         if len(value) > limits.FAMILY_SIZE or depth > 8:
-            raise SpecError.at(None, f"`{name}` is past the limit on family size, {limits.FAMILY_SIZE:,} members")
+            raise SpecError.at(
+                None, f"`{name}` is past the limit on family size, {limits.FAMILY_SIZE:,} members"
+            )
         return [_plain(name, item, is_int, depth + 1) for item in value]
     if not isinstance(value, numbers.Real) or value != value:
         raise SpecError.at(None, f"`{name}` takes a number, true, false or a list, not {value!r}")

@@ -38,7 +38,9 @@ class Code(Protocol):
     def update(self, outcome: int, s: Floats, p: Floats, d: Floats, t: Floats) -> bool:
         """Write the changed variables to `t`, given the drawn sizes `d`; False on a fault."""
 
-    def rekey(self, outcome: int, s: Floats, t: Floats, word: Longs, unit: Longs, cut: Floats, key: Longs) -> bool:
+    def rekey(
+        self, outcome: int, s: Floats, t: Floats, word: Longs, unit: Longs, cut: Floats, key: Longs
+    ) -> bool:
         """Turn the packed form of `s` into that of `t`; False if a variable has passed its cut-off."""
 
     def switch(self, s: Floats, p: Floats) -> int:
@@ -64,7 +66,9 @@ class Program:
     def __init__(self, flat: Flat) -> None:
         self.flat = flat
         self.outcomes = [outcome for event in flat.events for outcome in event.outcomes]
-        self.event_of = np.repeat(np.arange(len(flat.events), dtype=np.int32), [len(e.outcomes) for e in flat.events])
+        self.event_of = np.repeat(
+            np.arange(len(flat.events), dtype=np.int32), [len(e.outcomes) for e in flat.events]
+        )
         """By outcome."""
         draws = [(outcome, draw) for outcome in self.outcomes for draw in outcome.draws]
         self.tables = Tables(
@@ -72,11 +76,23 @@ class Program:
             _starts([len(outcome.draws) for outcome in self.outcomes]),
             _starts([len(draw.args) for _, draw in draws]),
             np.array([DRAW_LAWS[draw.law] for _, draw in draws], np.int64),
-            np.array([all(_is_monotone(each.value) for each in outcome.updates) for outcome, _ in draws], bool),
+            np.array(
+                [all(_is_monotone(each.value) for each in outcome.updates) for outcome, _ in draws], bool
+            ),
         )
         self._source = Source(reserved=2 * len(flat.variables))
-        self._source.add(f"width, events, draws = {len(flat.variables)}, {len(flat.events)}, {bool(draws)}", 0)
-        for write in (self._rates, self._chances, self._draw_arguments, self._update, self._rekey, self._switch, self._instant):
+        self._source.add(
+            f"width, events, draws = {len(flat.variables)}, {len(flat.events)}, {bool(draws)}", 0
+        )
+        for write in (
+            self._rates,
+            self._chances,
+            self._draw_arguments,
+            self._update,
+            self._rekey,
+            self._switch,
+            self._instant,
+        ):
             write()
         self.text = self._source.text()
         self.code: Code = module_of(self.text)
@@ -84,13 +100,17 @@ class Program:
 
     def constants(self, instance: Instance) -> Floats:
         """The array `p`: the variables' lowest values, their highest, and the other constants."""
-        return self._source.values([instance.constants], instance.low + [min(x, WHOLE_NUMBER) for x in instance.high])
+        return self._source.values(
+            [instance.constants], instance.low + [min(x, WHOLE_NUMBER) for x in instance.high]
+        )
 
     def _open(self, signature: str) -> Block:
         self._source.add(f"def {signature}:", 0)
         return Block(self._source)
 
-    def _dispatch(self, on: str, cases: Sequence[int], write: Callable[[int, int], None], depth: int = 1) -> None:
+    def _dispatch(
+        self, on: str, cases: Sequence[int], write: Callable[[int, int], None], depth: int = 1
+    ) -> None:
         """Binary search, which stays quick in the interpreter too."""
         if len(cases) == 1:
             self._source.add(f"if {on} == {cases[0]}:", depth)
@@ -116,12 +136,16 @@ class Program:
 
         def write(event: int, depth: int) -> None:
             case = Block(self._source, depth)
-            for position, outcome in enumerate(self.flat.events[event].outcomes, self.tables.first_outcome[event]):
+            for position, outcome in enumerate(
+                self.flat.events[event].outcomes, self.tables.first_outcome[event]
+            ):
                 case.add(f"chance[{position}] = {case(outcome.chance).number}")
             case.add("return True")
 
         events = enumerate(self.flat.events)
-        self._dispatch("event", [i for i, each in events if [o.chance for o in each.outcomes] != [ONE]], write)
+        self._dispatch(
+            "event", [i for i, each in events if [o.chance for o in each.outcomes] != [ONE]], write
+        )
         block.add("return False")
 
     def _draw_arguments(self) -> None:
@@ -156,14 +180,20 @@ class Program:
         block.add("return True")
 
     def _rekey(self) -> None:
-        block = self._open("rekey(outcome: int, s: Floats, t: Floats, word: Longs, unit: Longs, cut: Floats, key: Longs) -> bool")
+        block = self._open(
+            "rekey(outcome: int, s: Floats, t: Floats, word: Longs, unit: Longs, cut: Floats, key: Longs) -> bool"
+        )
 
         def write(variables: list[int], depth: int) -> None:
             for i in variables:
                 self._source.add(f"if t[{i}] > cut[{i}]: return False", depth)
                 self._source.add(f"key[word[{i}]] += int(t[{i}] - s[{i}]) * unit[{i}]", depth)
 
-        changed = {i: [update.variable for update in outcome.updates] for i, outcome in enumerate(self.outcomes) if outcome.updates}
+        changed = {
+            i: [update.variable for update in outcome.updates]
+            for i, outcome in enumerate(self.outcomes)
+            if outcome.updates
+        }
         self._dispatch("outcome", list(changed), lambda outcome, depth: write(changed[outcome], depth))
         write([policy.variable for policy in self.flat.policies], 1)
         block.add("return True")

@@ -38,7 +38,9 @@ def memory_limit() -> float:
 def check_memory(needed: float, what: str) -> None:
     if needed > memory_limit():
         limit = f"{memory_limit() / 1e9:.1f} GB on this machine"
-        raise TooLarge.at(None, f"{what} is past the limit on memory, {limit}", "--method simulate needs little")
+        raise TooLarge.at(
+            None, f"{what} is past the limit on memory, {limit}", "--method simulate needs little"
+        )
 
 
 def cores() -> int:

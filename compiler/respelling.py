@@ -28,7 +28,11 @@ def spec_with(model: CheckedModel, overrides: Overrides) -> str:
 
 
 def _literal(value: Any, span: Span) -> s.Expr:
-    return s.List(span, tuple(_literal(item, span) for item in value)) if isinstance(value, list) else s.Constant(span, value)
+    return (
+        s.List(span, tuple(_literal(item, span) for item in value))
+        if isinstance(value, list)
+        else s.Constant(span, value)
+    )
 
 
 def _imported(model: CheckedModel, overrides: Overrides) -> str:
@@ -37,13 +41,19 @@ def _imported(model: CheckedModel, overrides: Overrides) -> str:
     names = {name: legal_name(name, taken) for name in model.names.measures}
 
     def renamed(node: Any) -> Any:
-        is_measure = isinstance(node, s.Measure) or (isinstance(node, s.Name) and node.name not in model.names.values)
+        is_measure = isinstance(node, s.Measure) or (
+            isinstance(node, s.Name) and node.name not in model.names.values
+        )
         node = node.mapped(renamed)
         return replace(node, name=names[node.name]) if is_measure else node
 
     declarations = [
-        replace(each, default=_literal(overrides[each.name], each.span)) if isinstance(each, s.Param) and each.name in overrides else renamed(each)
+        replace(each, default=_literal(overrides[each.name], each.span))
+        if isinstance(each, s.Param) and each.name in overrides
+        else renamed(each)
         for each in model.spec.declarations
     ]
-    left_out = "".join(f"\n# The property {name!r} is left out: {why.message}" for name, why in model.refused.items())
+    left_out = "".join(
+        f"\n# The property {name!r} is left out: {why.message}" for name, why in model.refused.items()
+    )
     return spec_text(declarations) + left_out + "\n" * bool(left_out)

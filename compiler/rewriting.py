@@ -12,7 +12,11 @@ def rewritten(term: Term, replace: Callable[[Term, list[Term]], Term | None]) ->
         args = [] if part.is_constant else [new[arg] for arg in part.args]
         found = replace(part, args)
         if found is None and args and args != list(part.args):
-            found = apply(part.op, *args, span=part.span) if part.op in SCALAR else Term(part.op, tuple(args), part.kind, part.span, part.value, part.symbols)
+            found = (
+                apply(part.op, *args, span=part.span)
+                if part.op in SCALAR
+                else Term(part.op, tuple(args), part.kind, part.span, part.value, part.symbols)
+            )
         new[part] = found or part
     return new[term]
 
@@ -32,7 +36,9 @@ def product_of(*factors: Term) -> Term:
     if any(_is(factor, 0) for factor in factors):
         return ZERO
     flat = [arg for factor in factors for arg in (factor.args if factor.op == "mul" else (factor,))]
-    product = apply("mul", *([factor for factor in flat if not _is(factor, 1) and not _is(factor, -1)] or [ONE]))
+    product = apply(
+        "mul", *([factor for factor in flat if not _is(factor, 1) and not _is(factor, -1)] or [ONE])
+    )
     return apply("neg", product) if sum(_is(factor, -1) for factor in flat) % 2 else product
 
 
@@ -43,7 +49,9 @@ def quotient_of(top: Term, bottom: Term) -> Term:
 
 
 def _alike(a: Term, b: Term) -> bool:
-    return a is b or ((a.op, a.value, len(a.args)) == (b.op, b.value, len(b.args)) and all(map(_alike, a.args, b.args)))
+    return a is b or (
+        (a.op, a.value, len(a.args)) == (b.op, b.value, len(b.args)) and all(map(_alike, a.args, b.args))
+    )
 
 
 def tidied(term: Term, decide: Callable[[Term], float | None]) -> Term:

@@ -14,7 +14,9 @@ class Signature:
 
 
 def _table(**forms: str) -> dict[str, Signature]:
-    return {name: Signature(*(tuple(part.split()) for part in form.split("|"))) for name, form in forms.items()}
+    return {
+        name: Signature(*(tuple(part.split()) for part in form.split("|"))) for name, form in forms.items()
+    }
 
 
 FOLDS = {"sum": "add", "prod": "mul", "any": "or", "all": "and", "min": "min", "max": "max"}

@@ -77,7 +77,9 @@ class Term:
 
 def too_deep(span: Span | None) -> SpecError:
     limit = limits.DEFINITION_DEPTH
-    return SpecError.at(span, f"with its definitions put in, this is past the limit on nesting, {limit} levels")
+    return SpecError.at(
+        span, f"with its definitions put in, this is past the limit on nesting, {limit} levels"
+    )
 
 
 def constant(value: float | bool, span: Span | None = None) -> Term:
@@ -99,7 +101,9 @@ def apply(op: str, *args: Term, span: Span | None = None) -> Term:
         return args[1] if args[0].value else args[2]
     if op in ("and", "or") and args[0].op == "const" and bool(args[0].value) == (op == "or"):
         return args[0]
-    if (op in VARIADIC and len(args) == 1) or (op == "whole" and args[0].op == "var" and args[0].kind == "int"):
+    if (op in VARIADIC and len(args) == 1) or (
+        op == "whole" and args[0].op == "var" and args[0].kind == "int"
+    ):
         return args[0]
     kind = _kind(op, args)
     if all(arg.op == "const" for arg in args):

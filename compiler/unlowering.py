@@ -7,7 +7,19 @@ from sojourn.grammar.diagnostics import SolveError
 from sojourn.grammar.source import Source, Span
 
 NOWHERE = Span(Source("", ""), 0, 0)
-_INFIX = {"sub": "-", "mul": "*", "div": "/", "mod": "%", "pow": "^", "lt": "<", "le": "<=", "eq": "==", "ne": "!=", "and": "and", "or": "or"}
+_INFIX = {
+    "sub": "-",
+    "mul": "*",
+    "div": "/",
+    "mod": "%",
+    "pow": "^",
+    "lt": "<",
+    "le": "<=",
+    "eq": "==",
+    "ne": "!=",
+    "and": "and",
+    "or": "or",
+}
 _MIRRORED = {"lt": ">", "le": ">="}
 _MOST_NODES = 5000
 
@@ -47,10 +59,17 @@ def _node(term: Term, args: tuple[s.Expr, ...], flat: Flat) -> s.Expr:
         case "if":
             return s.If(NOWHERE, *args)
         case "select":
-            index = args[0] if term.value == 1 else s.Chain(NOWHERE, ("+",), (args[0], s.Constant(NOWHERE, 1.0 - term.value)))
+            index = (
+                args[0]
+                if term.value == 1
+                else s.Chain(NOWHERE, ("+",), (args[0], s.Constant(NOWHERE, 1.0 - term.value)))
+            )
             return s.Index(NOWHERE, s.List(NOWHERE, args[1:]), index)
         case "add":
-            signed = [("-", arg.operand) if isinstance(arg, s.Unary) and arg.op == "-" else ("+", arg) for arg in args[1:]]
+            signed = [
+                ("-", arg.operand) if isinstance(arg, s.Unary) and arg.op == "-" else ("+", arg)
+                for arg in args[1:]
+            ]
             return s.Chain(NOWHERE, tuple(op for op, _ in signed), (args[0], *(arg for _, arg in signed)))
         case "lt" | "le" if term.args[0].is_constant and not term.args[1].is_constant:
             return s.Chain(NOWHERE, (_MIRRORED[term.op],), args[::-1])

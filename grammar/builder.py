@@ -127,7 +127,9 @@ class Builder(ExpressionBuilder):
     def rate(self, rate: s.Expr, scv: s.Expr | None) -> s.Rate:
         return s.Rate(rate.span, rate, scv)
 
-    def after(self, time: s.Expr, speed: s.Expr | None, copies: s.Expr | None, resume: Word | None) -> s.After:
+    def after(
+        self, time: s.Expr, speed: s.Expr | None, copies: s.Expr | None, resume: Word | None
+    ) -> s.After:
         return s.After(time.span, time, speed, copies, resume is not None)
 
     def instant(self) -> None:
@@ -150,13 +152,17 @@ class Builder(ExpressionBuilder):
         return s.Update(target.span.to(value.span), target, str(op), value)
 
     def sweep(self, form: Word, title: Word, show: Any, ranges: Any, settings: _Settings) -> s.Sweep:
-        return s.Sweep(title.span, str(title), settings or (), "plot" if form == "plot" else "table", show, ranges)
+        return s.Sweep(
+            title.span, str(title), settings or (), "plot" if form == "plot" else "table", show, ranges
+        )
 
     def optimum(
         self, title: Word, sense: Word, objective: s.Expr, ranges: Any, constraints: Any, settings: _Settings
     ) -> s.Optimum:
         maximize = sense == "maximize"
-        return s.Optimum(title.span, str(title), settings or (), maximize, objective, ranges, constraints or ())
+        return s.Optimum(
+            title.span, str(title), settings or (), maximize, objective, ranges, constraints or ()
+        )
 
     def published(self, title: Word, file: Word, settings: _Settings) -> s.Published:
         return s.Published(file.span, str(title), settings or (), str(file))

@@ -28,7 +28,9 @@ def _excerpt(span: Span) -> tuple[str, str]:
     skipped = max(0, span.column - _SHOWN_WIDTH + 20)
     shown = "".join(c if c.isprintable() else " " for c in line[skipped : skipped + _SHOWN_WIDTH])
     offset = span.column - 1 - skipped
-    return f"    {shown}".rstrip(), "    " + " " * offset + "^" * max(1, min(span.end - span.start, len(shown) - offset))
+    return f"    {shown}".rstrip(), "    " + " " * offset + "^" * max(
+        1, min(span.end - span.start, len(shown) - offset)
+    )
 
 
 class SojournError(Exception):

@@ -78,7 +78,13 @@ def parser_for(grammar: Path, starts: list[str], builder: Any) -> Lark:
 def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {_plain(key): _plain(item) for key, item in value.items()}
-    return type(value)(map(_plain, value)) if isinstance(value, list | tuple) else str(value) if isinstance(value, str) else value
+    return (
+        type(value)(map(_plain, value))
+        if isinstance(value, list | tuple)
+        else str(value)
+        if isinstance(value, str)
+        else value
+    )
 
 
 @functools.cache

@@ -31,7 +31,13 @@ _STRUCTURE = "then else ) ] } -> : .. = += -= rate after instant on off when sho
 def explain(found: Lexeme, before: Sequence[Lexeme], can_take: Callable[[str], bool]) -> Diagnostic:
     """`can_take` tells whether a keyword, a symbol, `NAME`, `NUMBER` or `STRING` could have stood here."""
     text, previous = found.text, before[-1] if before else None
-    what = "the end of the text" if found.kind == "$END" else "text in quotes" if found.kind == "STRING" else f"`{found.span.text[:40]}`"
+    what = (
+        "the end of the text"
+        if found.kind == "$END"
+        else "text in quotes"
+        if found.kind == "STRING"
+        else f"`{found.span.text[:40]}`"
+    )
     if found.kind == "symbol" and text in '"“”„':
         return Diagnostic(found.span, "this quotation mark is never closed")
     if found.kind == "symbol" and not text.isascii() and text not in _FOREIGN:
@@ -39,10 +45,20 @@ def explain(found: Lexeme, before: Sequence[Lexeme], can_take: Callable[[str], b
     wanted = _expectation(can_take)
     fix = _fix(found, previous, can_take)
     span = found.span
-    if previous and not fix and wanted and "\n" in span.source.text[previous.span.end : span.start] and not can_take("param"):
+    if (
+        previous
+        and not fix
+        and wanted
+        and "\n" in span.source.text[previous.span.end : span.start]
+        and not can_take("param")
+    ):
         # What is missing belongs at the end of the line before, not at the start of the next declaration.
         span = Span(span.source, previous.span.end, previous.span.end)
-    message = f"expected {wanted}, but found {what}" if wanted and not fix.startswith("write") else f"did not expect {what} here"
+    message = (
+        f"expected {wanted}, but found {what}"
+        if wanted and not fix.startswith("write")
+        else f"did not expect {what} here"
+    )
     return Diagnostic(span, message, (fix,) if fix else ())
 
 
@@ -53,7 +69,9 @@ def _expectation(can_take: Callable[[str], bool]) -> str:
         return "a name"
     if can_take("param"):
         return "a declaration such as `param`, `state`, `event` or `measure`"
-    words = [f"`{word}`" for word in _STRUCTURE if can_take(word)] + ["text in double quotes"] * can_take("STRING")
+    words = [f"`{word}`" for word in _STRUCTURE if can_take(word)] + ["text in double quotes"] * can_take(
+        "STRING"
+    )
     words = words or ["`,`"] * can_take(",")
     return " or ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
@@ -71,15 +89,36 @@ def _fix(found: Lexeme, previous: Lexeme | None, can_take: Callable[[str], bool]
             return "write `=` to give a value"
         if text in ("+", "-") and can_take("+="):
             return f"write `{last} {text}= ...`"
-        if text == "," and previous and previous.kind == "NUMBER" and found.span.source.text[found.span.end :][:1].isdigit():
+        if (
+            text == ","
+            and previous
+            and previous.kind == "NUMBER"
+            and found.span.source.text[found.span.end :][:1].isdigit()
+        ):
             return "write decimals with a point"
     if found.kind == "NAME":
         if text in RESERVED and can_take("NAME"):
-            return "write the `if ... then ... else ...` in brackets" if text == "if" and can_take("NUMBER") else f"`{text}` is a reserved word"
-        if fix := suggestion(text, [word for word in DECLARATIONS | CLAUSES | RESERVED if len(text) > 2 and text != word and can_take(word)], 0.75):
+            return (
+                "write the `if ... then ... else ...` in brackets"
+                if text == "if" and can_take("NUMBER")
+                else f"`{text}` is a reserved word"
+            )
+        if fix := suggestion(
+            text,
+            [
+                word
+                for word in DECLARATIONS | CLAUSES | RESERVED
+                if len(text) > 2 and text != word and can_take(word)
+            ],
+            0.75,
+        ):
             return fix
     same_line = previous and "\n" not in found.span.source.text[previous.span.end : found.span.start]
-    starts_value = found.kind == "NUMBER" or text == "(" or (found.kind == "NAME" and text not in DECLARATIONS | CLAUSES | RESERVED)
+    starts_value = (
+        found.kind == "NUMBER"
+        or text == "("
+        or (found.kind == "NAME" and text not in DECLARATIONS | CLAUSES | RESERVED)
+    )
     if previous and same_line and starts_value and can_take("*"):
         return f"write `{previous.span.text} * {found.span.text}` to multiply"
     if previous and last in DECLARATIONS and previous.kind == "NAME" and can_take("*"):

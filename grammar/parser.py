@@ -14,7 +14,9 @@ from sojourn.grammar.reading import source_of
 from sojourn.grammar.source import Source, Span
 from sojourn.grammar.tokens import RESERVED, Lexeme, lexemes
 
-_OPERATOR_CLASSES = dict.fromkeys(("==", "!=", "<", "<=", ">", ">="), "COMPARE") | dict.fromkeys("*/%", "TIMES")
+_OPERATOR_CLASSES = dict.fromkeys(("==", "!=", "<", "<=", ">", ">="), "COMPARE") | dict.fromkeys(
+    "*/%", "TIMES"
+)
 _MOST_ERRORS = 20
 
 
@@ -75,7 +77,9 @@ def _parse_piece(text: str, name: str, piece: str) -> tuple[Any, ...]:
     return result
 
 
-def _attempt(source: Source, words: list[Lexeme], first: int, piece: str) -> tuple[tuple[Any, ...], Diagnostic | None, int]:
+def _attempt(
+    source: Source, words: list[Lexeme], first: int, piece: str
+) -> tuple[tuple[Any, ...], Diagnostic | None, int]:
     """The result, or the error and the position of the word at which it arose."""
     feeder, position = _feeder(source, piece), first
     try:
@@ -88,7 +92,13 @@ def _attempt(source: Source, words: list[Lexeme], first: int, piece: str) -> tup
         feeder = _feeder(source, piece)
         for word in words[first:position]:
             feeder.feed(_terminal(word, feeder), word)
-        return (), hints.explain(error.lexeme, words[first:position], lambda text: feeder.can_take(_spelled(text) or text)), position
+        return (
+            (),
+            hints.explain(
+                error.lexeme, words[first:position], lambda text: feeder.can_take(_spelled(text) or text)
+            ),
+            position,
+        )
     except SpecError as error:
         return (), error.diagnostics[0], position + 1
     check_nesting(result)
@@ -118,4 +128,9 @@ def _terminal(lexeme: Lexeme, feeder: Feeder) -> str:
 def _starts_declaration(words: list[Lexeme], position: int) -> bool:
     word, text = words[position], words[position].span.source.text
     follows = position + 1 < len(words) and words[position + 1].kind != "symbol"
-    return word.kind == "NAME" and word.text in hints.DECLARATIONS and follows and "\n" in text[words[position - 1].span.end : word.span.start]
+    return (
+        word.kind == "NAME"
+        and word.text in hints.DECLARATIONS
+        and follows
+        and "\n" in text[words[position - 1].span.end : word.span.start]
+    )

@@ -6,7 +6,16 @@ from collections.abc import Iterable
 from sojourn.grammar import syntax as s
 
 _WIDTH = 100
-_LEVELS = [("or",), ("and",), ("not",), ("==", "!=", "<", "<=", ">", ">="), ("+", "-"), ("*", "/", "%"), ("neg",), ("^",)]
+_LEVELS = [
+    ("or",),
+    ("and",),
+    ("not",),
+    ("==", "!=", "<", "<=", ">", ">="),
+    ("+", "-"),
+    ("*", "/", "%"),
+    ("neg",),
+    ("^",),
+]
 _PRECEDENCE = {op: level for level, ops in enumerate(_LEVELS, 1) for op in ops}
 ATOM = len(_LEVELS) + 1
 
@@ -35,7 +44,9 @@ def needs_brackets(chain: s.Chain, position: int) -> bool:
 def number_literal(value: float | bool) -> str:
     if isinstance(value, bool):
         return str(value).lower()
-    return str(int(value)) if math.isfinite(value) and value == int(value) and abs(value) < 1e15 else repr(value)
+    return (
+        str(int(value)) if math.isfinite(value) and value == int(value) and abs(value) < 1e15 else repr(value)
+    )
 
 
 def expression(expr: s.Expr) -> str:
@@ -49,7 +60,9 @@ def expression(expr: s.Expr) -> str:
             return f"not {operand}" if expr.op == "not" else f"-{operand}"
         case s.Chain():
             first, *rest = (_bracketed(each, needs_brackets(expr, i)) for i, each in enumerate(expr.operands))
-            return first + "".join(f"^{text}" if op == "^" else f" {op} {text}" for op, text in zip(expr.ops, rest, strict=True))
+            return first + "".join(
+                f"^{text}" if op == "^" else f" {op} {text}" for op, text in zip(expr.ops, rest, strict=True)
+            )
         case s.If():
             test, then = (_bracketed(each, isinstance(each, s.If)) for each in (expr.condition, expr.then))
             return f"if {test} then {then} else {expression(expr.otherwise)}"
@@ -69,7 +82,9 @@ def spec_text(declarations: Iterable[s.Declaration]) -> str:
     for each in declarations:
         text = _wrapped(_declaration(each))
         if each.description:
-            text += ("  " if len(text) + len(each.description) < _WIDTH else "\n  ") + _string(each.description)
+            text += ("  " if len(text) + len(each.description) < _WIDTH else "\n  ") + _string(
+                each.description
+            )
         lines.append(("\n" if previous not in (None, type(each)) else "") + text)
         previous = type(each)
     return "\n".join(lines) + "\n"
@@ -85,7 +100,9 @@ def _declaration(each: s.Declaration) -> list[str]:
             return [f"param {each.name}{f': {each.type}' if each.type else ''}{default}"]
         case s.State():
             domain = f"{expression(each.low)}..{expression(each.high)}" if each.low and each.high else "bool"
-            return [f"state {each.name}: {domain}" + (f" = {expression(each.initial)}" if each.initial else "")]
+            return [
+                f"state {each.name}: {domain}" + (f" = {expression(each.initial)}" if each.initial else "")
+            ]
         case s.Threshold():
             return [f"threshold {each.name}:", *_pieces(each.condition)]
         case s.Let() | s.Measure():
@@ -93,7 +110,12 @@ def _declaration(each: s.Declaration) -> list[str]:
     assert isinstance(each, s.Event) and isinstance(each.timing, s.Rate)
     updates = [f"{expression(u.target)} {u.op} {expression(u.value)}" for u in each.outcomes[0].updates]
     guard = [f"when {expression(each.guard)}"] if each.guard else []
-    return [f"event {each.name}", *guard, f"rate {expression(each.timing.rate)}", f"-> {', '.join(updates) or 'skip'}"]
+    return [
+        f"event {each.name}",
+        *guard,
+        f"rate {expression(each.timing.rate)}",
+        f"-> {', '.join(updates) or 'skip'}",
+    ]
 
 
 def _pieces(expr: s.Expr) -> list[str]:

@@ -23,7 +23,13 @@ class Node:
         """A copy with `change` applied to each child."""
 
         def each(value: Any) -> Any:
-            return tuple(map(each, value)) if isinstance(value, tuple) else change(value) if isinstance(value, Node) else value
+            return (
+                tuple(map(each, value))
+                if isinstance(value, tuple)
+                else change(value)
+                if isinstance(value, Node)
+                else value
+            )
 
         return replace(self, **{name: each(value) for name, value in vars(self).items()})
 

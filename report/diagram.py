@@ -33,9 +33,13 @@ def diagram_blocks(excerpt: Excerpt) -> Iterator[Block]:
         notes.append(f"Shaded states are those where {diagram.shaded_by} holds.")
     if not excerpt.is_whole or len(diagram.places) < len(excerpt.states):
         total = f" of {len(excerpt.states):,}" if excerpt.is_whole else ""
-        notes.append(f"This is an excerpt: the {len(diagram.places)}{total} states nearest the start, with the moves between them.")
+        notes.append(
+            f"This is an excerpt: the {len(diagram.places)}{total} states nearest the start, with the moves between them."
+        )
     if diagram.has_long_jumps:
-        notes.append(f"Jumps of more than {_LONGEST_JUMP} levels are not drawn, except the shortest of each event from each state.")
+        notes.append(
+            f"Jumps of more than {_LONGEST_JUMP} levels are not drawn, except the shortest of each event from each state."
+        )
     yield Paragraph(" ".join(notes), "caption")
 
 
@@ -44,14 +48,21 @@ class _Diagram:
         self._excerpt, instance = excerpt, excerpt.process.space.instance
         nodes = np.flatnonzero(~excerpt.process.beyond)[:_CONSIDERED].tolist()
         table, names = excerpt.states.table, excerpt.states.names
-        counts = [len(set(table[nodes, i].tolist())) * (1 + (v.kind == "int")) for i, v in enumerate(instance.flat.variables)]
+        counts = [
+            len(set(table[nodes, i].tolist())) * (1 + (v.kind == "int"))
+            for i, v in enumerate(instance.flat.variables)
+        ]
         self._across = across = int(np.argmax(counts))
         others = [i for i in range(len(names)) if i != across and np.ptp(table[nodes, i]) > 0]
         phase_of = {node: tuple(table[node, others].tolist()) for node in nodes}
         phases = list(dict.fromkeys(phase_of.values()))
         crowded = len(phases) > 3
         levels = sorted(list(dict.fromkeys(table[nodes, across].tolist()))[: 6 if crowded else _MOST_LEVELS])
-        phases = sorted(list(dict.fromkeys(phase_of[node] for node in nodes if table[node, across] in levels))[:_MOST_PHASES])
+        phases = sorted(
+            list(dict.fromkeys(phase_of[node] for node in nodes if table[node, across] in levels))[
+                :_MOST_PHASES
+            ]
+        )
         shown = [node for node in nodes if table[node, across] in levels and phase_of[node] in phases]
         self._row_labels = [
             _phase_label([f"{in_text(names[i])} = {given(excerpt.states[node][names[i]])}" for i in others])
@@ -60,24 +71,44 @@ class _Diagram:
         ]
         margin = 0.15 + 0.07 * max(len(line) for label in self._row_labels for line in label.split("\n"))
         self._step = min(1.15, (_WIDTH - margin) / len(levels))
-        self.places = {n: np.array([margin + (levels.index(table[n, across]) + 0.5) * self._step, -_ROW * phases.index(phase_of[n])]) for n in shown}
+        self.places = {
+            n: np.array(
+                [
+                    margin + (levels.index(table[n, across]) + 0.5) * self._step,
+                    -_ROW * phases.index(phase_of[n]),
+                ]
+            )
+            for n in shown
+        }
         self._arrows = self._choose_arrows()
         self._events = sorted({event for _, _, event, _ in self._arrows})
         width = max(3.5, margin + len(levels) * self._step)
-        self._legend_columns = max(1, int(width / (0.75 + 0.075 * max([len(excerpt.event_name(e)) for e in self._events], default=1))))
+        self._legend_columns = max(
+            1,
+            int(width / (0.75 + 0.075 * max([len(excerpt.event_name(e)) for e in self._events], default=1))),
+        )
         self._top = 0.6 + 0.22 * math.ceil(min(len(self._events), _MOST_NAMED_EVENTS) / self._legend_columns)
         self.size = (width, self._top + _ROW * (len(phases) - 1) + 0.75)
         self.shaded_by, region = next(iter(instance.flat.thresholds.items()), ("", None))
-        holds = evaluate_over(region, instance.constants, lambda i: table[shown, i], len(shown)) if region else []
+        holds = (
+            evaluate_over(region, instance.constants, lambda i: table[shown, i], len(shown)) if region else []
+        )
         self._shaded = {node for node, inside in zip(shown, holds, strict=False) if inside == 1}
 
     def _choose_arrows(self) -> list[tuple[int, int, int, float | None]]:
         """The shortest first, so that they get the first choice of room for a label."""
-        inside = [t for t in self._excerpt.transitions(max(self.places) + 1) if t[0] != t[1] and t[0] in self.places and t[1] in self.places]
+        inside = [
+            t
+            for t in self._excerpt.transitions(max(self.places) + 1)
+            if t[0] != t[1] and t[0] in self.places and t[1] in self.places
+        ]
         inside.sort(key=lambda t: float(np.linalg.norm(self.places[t[0]] - self.places[t[1]])))
         arrows, seen = [], set()
         for source, target, event, rate in inside:
-            if abs(self.places[source][0] - self.places[target][0]) < (_LONGEST_JUMP + 0.5) * self._step or (source, event) not in seen:
+            if (
+                abs(self.places[source][0] - self.places[target][0]) < (_LONGEST_JUMP + 0.5) * self._step
+                or (source, event) not in seen
+            ):
                 arrows.append((source, target, event, rate))
             seen.add((source, event))
         self.has_long_jumps = len(arrows) < len(inside)
@@ -90,29 +121,69 @@ class _Diagram:
         self._taken = [(*place, 2 * _RADIUS, 2 * _RADIUS) for place in self.places.values()]
         for node, place in self.places.items():
             rim = 2.2 if excerpt.process.start[node] else 0.9
-            axes.add_artist(Circle(place, _RADIUS, facecolor=_SHADE if node in self._shaded else "white", edgecolor="black", linewidth=rim, zorder=3))
+            axes.add_artist(
+                Circle(
+                    place,
+                    _RADIUS,
+                    facecolor=_SHADE if node in self._shaded else "white",
+                    edgecolor="black",
+                    linewidth=rim,
+                    zorder=3,
+                )
+            )
             text = given(excerpt.states[node][name])
-            axes.text(*place, text, ha="center", va="center_baseline", fontsize=min(9, 26 / len(text)), zorder=4)
+            axes.text(
+                *place, text, ha="center", va="center_baseline", fontsize=min(9, 26 / len(text)), zorder=4
+            )
         for row, label in enumerate(self._row_labels):
             axes.text(0.04, -_ROW * row, label, va="center", fontsize=8)
-        axes.text(self.size[0] / 2, self._top - self.size[1] + 0.06, f"{in_text(name)}, from left to right", ha="center", va="bottom", fontsize=9)
+        axes.text(
+            self.size[0] / 2,
+            self._top - self.size[1] + 0.06,
+            f"{in_text(name)}, from left to right",
+            ha="center",
+            va="bottom",
+            fontsize=9,
+        )
         repeats: dict[tuple[int, int], int] = {}
         for source, target, event, rate in self._arrows:
             repeats[source, target] = repeats.get((source, target), 0) + 1
-            self._draw_arrow(axes, self.places[source], self.places[target], self._events.index(event), rate, repeats[source, target])
+            self._draw_arrow(
+                axes,
+                self.places[source],
+                self.places[target],
+                self._events.index(event),
+                rate,
+                repeats[source, target],
+            )
         if self._events:
             named = self._events[:_MOST_NAMED_EVENTS]
             handles = [Line2D([], [], linewidth=1.2, **line_style(i)) for i in range(len(named))]
-            axes.legend(handles, list(map(excerpt.event_name, named)), loc="upper center", ncols=self._legend_columns, handlelength=2.8, borderaxespad=0, columnspacing=1.2)
+            axes.legend(
+                handles,
+                list(map(excerpt.event_name, named)),
+                loc="upper center",
+                ncols=self._legend_columns,
+                handlelength=2.8,
+                borderaxespad=0,
+                columnspacing=1.2,
+            )
 
-    def _draw_arrow(self, axes: Any, start: Any, end: Any, style: int, rate: float | None, repeat: int) -> None:
+    def _draw_arrow(
+        self, axes: Any, start: Any, end: Any, style: int, rate: float | None, repeat: int
+    ) -> None:
         length = float(np.linalg.norm(end - start))
         normal = np.array([start[1] - end[1], end[0] - start[0]]) / length
-        near = length < 1.05 * (_ROW if start[0] == end[0] else self._step if start[1] == end[1] else math.hypot(_ROW, self._step))
+        near = length < 1.05 * (
+            _ROW if start[0] == end[0] else self._step if start[1] == end[1] else math.hypot(_ROW, self._step)
+        )
         bulge = (0.15 if near else 0.36) + 0.19 * (repeat - 1)
         share = np.linspace(0, 1, 61)[:, None]
         curve = start + share * (end - start) + 4 * share * (1 - share) * bulge * normal
-        curve = curve[(np.linalg.norm(curve - start, axis=1) > _RADIUS - 0.01) & (np.linalg.norm(curve - end, axis=1) > _RADIUS)]
+        curve = curve[
+            (np.linalg.norm(curve - start, axis=1) > _RADIUS - 0.01)
+            & (np.linalg.norm(curve - end, axis=1) > _RADIUS)
+        ]
         look = line_style(style)
         axes.add_artist(Line2D(*curve[:-1:2].T, linewidth=1.0, zorder=1, **look))
         heading = (curve[-1] - curve[-4]) / np.linalg.norm(curve[-1] - curve[-4])
@@ -125,13 +196,31 @@ class _Diagram:
         size = np.array([_LETTER_WIDTH * len(text), _LETTER_HEIGHT])
         for share in (0.5, 0.35, 0.65, 0.22, 0.78):
             place = curve[int(share * len(curve))] + normal * (0.02 + np.abs(normal) @ size / 2)
-            if all(abs(place[0] - x) > (size[0] + w) / 2 + 0.02 or abs(place[1] - y) > (size[1] + h) / 2 + 0.01 for x, y, w, h in self._taken):
+            if all(
+                abs(place[0] - x) > (size[0] + w) / 2 + 0.02 or abs(place[1] - y) > (size[1] + h) / 2 + 0.01
+                for x, y, w, h in self._taken
+            ):
                 self._taken.append((*place, *size))
                 backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.3, "alpha": 0.85}
-                axes.text(*place, text, ha="center", va="center_baseline", fontsize=7.5, color=colour, zorder=2.5, bbox=backing)
+                axes.text(
+                    *place,
+                    text,
+                    ha="center",
+                    va="center_baseline",
+                    fontsize=7.5,
+                    color=colour,
+                    zorder=2.5,
+                    bbox=backing,
+                )
                 return
 
 
 def _phase_label(parts: list[str]) -> str:
-    lines = parts if len(parts) <= 5 else textwrap.wrap(", ".join(part.replace(" ", "") for part in parts), 30, max_lines=5, placeholder=" …")
+    lines = (
+        parts
+        if len(parts) <= 5
+        else textwrap.wrap(
+            ", ".join(part.replace(" ", "") for part in parts), 30, max_lines=5, placeholder=" …"
+        )
+    )
     return "\n".join(line if len(line) <= 30 else line[:29] + "…" for line in lines)

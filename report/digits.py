@@ -16,7 +16,11 @@ def right_digits(measure: Measure, most: int) -> str:
         return ""
     if math.isinf(value) or (value == 0 and error < 1e-290):
         return number_literal(value)
-    good = math.floor(math.log10(abs(value))) - math.ceil(math.log10(2 * error)) + 1 if value and 0 < error < math.inf else most * (not error)
+    good = (
+        math.floor(math.log10(abs(value))) - math.ceil(math.log10(2 * error)) + 1
+        if value and 0 < error < math.inf
+        else most * (not error)
+    )
     if error and (measure.method == "simulate" or good < 2):
         return _with_error(value, error)
     return significant(value, min(good, most))

@@ -45,17 +45,27 @@ def document_of(model: CheckedModel, overrides: Point, options: Options) -> Docu
         _section("Notes", parts.notes),
         _section("Parameters", lambda: definitions.parameter_blocks(model, parts.instance.parameters)),
         _section("Model", lambda: definitions.model_blocks(model)),
-        _section("Drift and variance" if parts.method == "diffusion" else "Balance equations", parts.equations),
+        _section(
+            "Drift and variance" if parts.method == "diffusion" else "Balance equations", parts.equations
+        ),
         _section("States and transitions", parts.diagram),
         _section("Distributions", parts.distributions),
-        _section("Published values", *(functools.partial(parts.study, each) for each in studies if isinstance(each, s.Published))),
-        _section("Studies", *(functools.partial(parts.study, each) for each in studies if not isinstance(each, s.Published))),
+        _section(
+            "Published values",
+            *(functools.partial(parts.study, each) for each in studies if isinstance(each, s.Published)),
+        ),
+        _section(
+            "Studies",
+            *(functools.partial(parts.study, each) for each in studies if not isinstance(each, s.Published)),
+        ),
         _section("Sensitivities", parts.sensitivities),
         _section("Methods side by side", parts.methods),
         _section("How the numbers were computed", parts.provenance),
         _section("Source", lambda: [Listing(model.spec.source.text, not model.is_imported)]),
     ]
-    return Document(model.name, model.title, model.description, [section for section in sections if section.blocks])
+    return Document(
+        model.name, model.title, model.description, [section for section in sections if section.blocks]
+    )
 
 
 def _section(title: str, *parts: Callable[[], Iterable[Block]]) -> Section:
@@ -80,15 +90,25 @@ class _Parts:
         except SolveError as error:
             self._result = solver.failed(self.instance.parameters, error)
         self._queries = [query for term in self.instance.flat.measures.values() for query in queries_in(term)]
-        self._meanings = {each.name: each.description for each in model.declarations(s.Named) if not isinstance(each, s.Event)}
-        self._rough = replace(options, max_events=min(options.max_events, _EXTRA_EVENTS), tolerance=_EXTRA_TOLERANCE)
+        self._meanings = {
+            each.name: each.description
+            for each in model.declarations(s.Named)
+            if not isinstance(each, s.Event)
+        }
+        self._rough = replace(
+            options, max_events=min(options.max_events, _EXTRA_EVENTS), tolerance=_EXTRA_TOLERANCE
+        )
         self._simulated = any(measure.method == "simulate" for measure in self._result.values())
         self._has_extras = not self._result.failure and (self._result.states or 0) <= _MOST_STATES_FOR_EXTRAS
 
     def results(self) -> Iterator[Block]:
         measures = self._model.names.measures
         rows: list[list[Cell]] = [
-            [Symbol(name), measure, measure.problem or getattr(measures.get(name.partition("[")[0]), "description", "")]
+            [
+                Symbol(name),
+                measure,
+                measure.problem or getattr(measures.get(name.partition("[")[0]), "description", ""),
+            ]
             for name, measure in self._result.items()
         ]
         if rows:
@@ -107,25 +127,39 @@ class _Parts:
     def equations(self) -> Iterable[Block]:
         if self.method == "diffusion":
             return equations.diffusion_blocks(self.instance)
-        return equations.balance_blocks(self._excerpt, any(query.is_long_run for query in self._queries)) if self.instance.low else []
+        return (
+            equations.balance_blocks(self._excerpt, any(query.is_long_run for query in self._queries))
+            if self.instance.low
+            else []
+        )
 
     def diagram(self) -> Iterable[Block]:
-        countable = self.instance.low and all(variable.kind != "real" for variable in self.instance.flat.variables)
+        countable = self.instance.low and all(
+            variable.kind != "real" for variable in self.instance.flat.variables
+        )
         return diagram_blocks(self._excerpt) if countable else []
 
     def distributions(self) -> Iterator[Block]:
         flat = self.instance.flat
-        times = [query.time for query in self._queries if query.time and math.isfinite(self.instance.constants.or_nan(query.time))]
+        times = [
+            query.time
+            for query in self._queries
+            if query.time and math.isfinite(self.instance.constants.or_nan(query.time))
+        ]
         long_run = any(query.is_long_run for query in self._queries) or not self._queries
         if not (long_run or times) or self._result.failure:
             return
         time = None if long_run else times[0]
         switches = {policy.variable for policy in flat.policies}
-        chosen = sorted(set(range(len(flat.variables))) - switches, key=lambda v: (flat.variables[v].kind == "bool", v))
+        chosen = sorted(
+            set(range(len(flat.variables))) - switches, key=lambda v: (flat.variables[v].kind == "bool", v)
+        )
         solver = Solver(self._model, None, self._rough if self._simulated else self._options)
         for position in chosen[: _MOST_DISTRIBUTIONS if self._has_extras else 1]:
             if flat.variables[position].kind != "bool" or position == chosen[0]:
-                yield plots.distribution_figure(marginal(solver, self.instance, position, time), self._meanings)
+                yield plots.distribution_figure(
+                    marginal(solver, self.instance, position, time), self._meanings
+                )
                 when = f"at time {given(self.instance.constants(time))}" if time else "in the long run"
                 yield Paragraph(f"The distribution of {flat.variables[position].label} {when}.", "caption")
 
@@ -135,7 +169,12 @@ class _Parts:
         if study.description and not isinstance(study, s.Published):
             yield Paragraph(study.description)
         if study.settings:
-            yield Paragraph("With " + ", ".join(f"{each.name} = {expression(each.value)}" for each in study.settings) + ".", "caption")
+            yield Paragraph(
+                "With "
+                + ", ".join(f"{each.name} = {expression(each.value)}" for each in study.settings)
+                + ".",
+                "caption",
+            )
         if isinstance(study, s.Published):
             yield from self._published(study, name)
         elif isinstance(study, s.Optimum):
@@ -143,18 +182,31 @@ class _Parts:
                 found = optimum(model, study, self._overrides, self._options)
             except Infeasible as error:
                 found = error.nearest
-            yield Paragraph(" ".join(tables.optimum_summary(found)), "verdict" if found.feasible else "problem")
+            yield Paragraph(
+                " ".join(tables.optimum_summary(found)), "verdict" if found.feasible else "problem"
+            )
             yield tables.designs_table(found, name)
         elif isinstance(study, s.Sweep):
             drawn = study.form == "plot" and not self._options.tolerance and not self._simulated
-            sweep = run_study(model, study, self._overrides, replace(self._options, tolerance=_PLOT_TOLERANCE) if drawn else self._options)
+            sweep = run_study(
+                model,
+                study,
+                self._overrides,
+                replace(self._options, tolerance=_PLOT_TOLERANCE) if drawn else self._options,
+            )
             if study.form == "table":
                 yield tables.sweep_table(sweep, name)
                 return
             data = tables.columns_table(sweep, name)
-            yield from (replace(figure, data=data) for figure in plots.sweep_figures(sweep, study.title, self._meanings))
+            yield from (
+                replace(figure, data=data)
+                for figure in plots.sweep_figures(sweep, study.title, self._meanings)
+            )
             if problems := [result.problem for result in sweep if result.problem]:
-                yield Paragraph(f"{len(problems)} of {len(sweep)} points have no value. At the first, {problems[0]}.", "problem")
+                yield Paragraph(
+                    f"{len(problems)} of {len(sweep)} points have no value. At the first, {problems[0]}.",
+                    "problem",
+                )
             if any(measure.value == math.inf for result in sweep for measure in result.values()):
                 yield Paragraph("Infinite values are not drawn.", "caption")
 
@@ -164,34 +216,63 @@ class _Parts:
         if right == total:
             yield Paragraph(f"All {total} printed values agree with ours to their digits.", "verdict")
         else:
-            yield Paragraph(f"{right or 'None'} of the {total} printed values agree with ours to their digits; those marked * differ.", "problem")
+            yield Paragraph(
+                f"{right or 'None'} of the {total} printed values agree with ours to their digits; those marked * differ.",
+                "problem",
+            )
         if study.description:
             yield Paragraph(study.description)
         yield tables.published_table(comparison, name)
 
     def sensitivities(self) -> Iterator[Block]:
-        finite = [name for name, measure in self._result.items() if measure.value and math.isfinite(measure.value)]
+        finite = [
+            name for name, measure in self._result.items() if measure.value and math.isfinite(measure.value)
+        ]
         objectives = [expression(each.objective) for each in self._model.declarations(s.Optimum)]
         name = next((name for name in itertools.chain(objectives, finite) if name in finite), None)
         if name and (self._simulated or not self._has_extras):
-            yield Paragraph("Sensitivities would take long for this model. The command sojourn sensitivity computes them.")
-        elif name and (found := sensitivities(self._model, name, self._overrides, replace(self._options, tolerance=_SLOPE_TOLERANCE))).rows:
-            yield Paragraph(f"The elasticity is the percentage by which {name} changes when a parameter rises by one per cent.")
+            yield Paragraph(
+                "Sensitivities would take long for this model. The command sojourn sensitivity computes them."
+            )
+        elif (
+            name
+            and (
+                found := sensitivities(
+                    self._model, name, self._overrides, replace(self._options, tolerance=_SLOPE_TOLERANCE)
+                )
+            ).rows
+        ):
+            yield Paragraph(
+                f"The elasticity is the percentage by which {name} changes when a parameter rises by one per cent."
+            )
             yield tables.sensitivity_table(found)
 
     def methods(self) -> Iterator[Block]:
         if not self._has_extras or not self._result:
             return
         known = {measure.method for measure in self._result.values()}
-        comparison = compare_methods(self._model, self._overrides, None, self._options, self._rough, dict.fromkeys(known if len(known) == 1 else (), self._result))
+        comparison = compare_methods(
+            self._model,
+            self._overrides,
+            None,
+            self._options,
+            self._rough,
+            dict.fromkeys(known if len(known) == 1 else (), self._result),
+        )
         if len(comparison.results) > 1:
             yield tables.methods_table(comparison)
             notes = tables.notes_on(comparison.results.values())
-            notes += [f"The method {method} does not apply: {reason}." for method, reason in comparison.refusals.items()]
+            notes += [
+                f"The method {method} does not apply: {reason}."
+                for method, reason in comparison.refusals.items()
+            ]
             yield Paragraph(" ".join(notes), "caption")
 
     def provenance(self) -> Iterator[Block]:
-        rows: list[list[Cell]] = [[Symbol(name), Number(error_text(m), m.error), m.method, m.problem or m.algorithm] for name, m in self._result.items()]
+        rows: list[list[Cell]] = [
+            [Symbol(name), Number(error_text(m), m.error), m.method, m.problem or m.algorithm]
+            for name, m in self._result.items()
+        ]
         if rows:
             yield Table(["measure", "error", "method", "algorithm"], rows, "errors")
         states = f" The model was solved on {self._result.states:,} states." if self._result.states else ""

@@ -13,7 +13,14 @@ from sojourn.report.blocks import Figure
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
 """From Okabe and Ito's palette for colour-blind readers. Dashes tell the lines apart in grey print."""
-DASHES: tuple[Any, ...] = ("-", (0, (5, 2)), (0, (1.2, 1.4)), (0, (6, 2, 1.2, 2)), (0, (9, 3)), (0, (4, 1.5, 1, 1.5, 1, 1.5)))
+DASHES: tuple[Any, ...] = (
+    "-",
+    (0, (5, 2)),
+    (0, (1.2, 1.4)),
+    (0, (6, 2, 1.2, 2)),
+    (0, (9, 3)),
+    (0, (4, 1.5, 1, 1.5, 1, 1.5)),
+)
 MARKERS = "osD^vP"
 _STYLE: dict[str, Any] = {
     "font.size": 10, "font.family": "sans-serif", "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
@@ -28,7 +35,11 @@ def line_style(position: int) -> dict[str, Any]:
 
 
 def render(figure: Figure, format: str) -> bytes:
-    metadata: dict[str, Any] = {"Creator": None, "Date": None, "Format": None, "Type": None} if format == "svg" else {"Creator": None, "Producer": None, "CreationDate": None}
+    metadata: dict[str, Any] = (
+        {"Creator": None, "Date": None, "Format": None, "Type": None}
+        if format == "svg"
+        else {"Creator": None, "Producer": None, "CreationDate": None}
+    )
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         # A reader's browser has fonts for scripts that matplotlib's own font lacks.
         warnings.filterwarnings("ignore", "Glyph|constrained_layout")

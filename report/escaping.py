@@ -11,15 +11,51 @@ _LATEX = {
     "[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}", '"': r"\textquotedbl{}", "–": "--", "—": "---",
     "‘": "`", "’": "'", "“": "``", "”": "''", "…": r"\ldots{}", "°": r"\textdegree{}", "€": r"\texteuro{}", "£": r"\pounds{}",
 }  # fmt: skip
-_LATEX_MATH = {"≤": r"\le", "≥": r"\ge", "≠": r"\ne", "×": r"\times", "·": r"\cdot", "→": r"\to", "∞": r"\infty", "±": r"\pm", "−": "-", "µ": r"\mu"}
+_LATEX_MATH = {
+    "≤": r"\le",
+    "≥": r"\ge",
+    "≠": r"\ne",
+    "×": r"\times",
+    "·": r"\cdot",
+    "→": r"\to",
+    "∞": r"\infty",
+    "±": r"\pm",
+    "−": "-",
+    "µ": r"\mu",
+}
 _LATEX_MATH |= {letter: "\\" + name for letter, name in GREEK_NAMES.items()}
-_ACCENTS = {"\u0300": "`", "\u0301": "'", "\u0302": "^", "\u0303": "~", "\u0308": '"', "\u030a": "r", "\u030c": "v", "\u0327": "c", "\u0304": "=", "\u0307": ".", "\u0306": "u", "\u030b": "H", "\u0328": "k"}
-_LATEX |= {"ß": r"\ss{}", "ø": r"\o{}", "Ø": r"\O{}", "æ": r"\ae{}", "Æ": r"\AE{}", "ł": r"\l{}", "Ł": r"\L{}", "œ": r"\oe{}"}
+_ACCENTS = {
+    "\u0300": "`",
+    "\u0301": "'",
+    "\u0302": "^",
+    "\u0303": "~",
+    "\u0308": '"',
+    "\u030a": "r",
+    "\u030c": "v",
+    "\u0327": "c",
+    "\u0304": "=",
+    "\u0307": ".",
+    "\u0306": "u",
+    "\u030b": "H",
+    "\u0328": "k",
+}
+_LATEX |= {
+    "ß": r"\ss{}",
+    "ø": r"\o{}",
+    "Ø": r"\O{}",
+    "æ": r"\ae{}",
+    "Æ": r"\AE{}",
+    "ł": r"\l{}",
+    "Ł": r"\L{}",
+    "œ": r"\oe{}",
+}
 
 
 def latex(text: object) -> str:
     """A character that pdflatex cannot set is given by its code point."""
-    return re.sub(r"(?<=-)(?=-)|(?<=,)(?=,)|(?<=')(?=')", "\0", str(text).replace("\0", "")).translate(_LatexTable())
+    return re.sub(r"(?<=-)(?=-)|(?<=,)(?=,)|(?<=')(?=')", "\0", str(text).replace("\0", "")).translate(
+        _LatexTable()
+    )
 
 
 class _LatexTable(dict[int, str]):
@@ -39,7 +75,9 @@ class _LatexTable(dict[int, str]):
 
 def markdown(text: object) -> str:
     escaped = re.sub(r"[\\`*_{}\[\]<>&$#|~]", r"\\\g<0>", " ".join(str(text).split()))
-    return re.sub(r"^(\d+)([.)] )|^([-+] |-+$|=+$)", lambda m: f"{m[1]}\\{m[2]}" if m[1] else f"\\{m[3]}", escaped)
+    return re.sub(
+        r"^(\d+)([.)] )|^([-+] |-+$|=+$)", lambda m: f"{m[1]}\\{m[2]}" if m[1] else f"\\{m[3]}", escaped
+    )
 
 
 def csv_text(text: str) -> str:

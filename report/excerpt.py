@@ -41,10 +41,16 @@ class Excerpt:
         """Source, target, event and rate, in order, from the first so many nodes. A general clock has no rate."""
         moves, totals = self.moves, defaultdict[tuple[int, int, int], float](float)
         columns = (moves.sources, moves.targets, moves.events, moves.weights)
-        for source, target, event, weight in zip(*(x[moves.sources < sources].tolist() for x in columns), strict=True):
+        for source, target, event, weight in zip(
+            *(x[moves.sources < sources].tolist() for x in columns), strict=True
+        ):
             totals[source, target, event] += weight
         laws = self.process.space.instance.laws.items()
-        general = {e for e, law in laws if law.family != "exponential" and not (law.phases and e in self.process.progress)}
+        general = {
+            e
+            for e, law in laws
+            if law.family != "exponential" and not (law.phases and e in self.process.progress)
+        }
         return [(*key, None if key[2] in general else rate) for key, rate in sorted(totals.items())]
 
 

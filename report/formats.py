@@ -24,15 +24,24 @@ def plain(cell: Cell, digits: int) -> str:
 
 
 def as_text(table: Table) -> str:
-    rows = [[escaping.printable(plain(cell, TERMINAL_DIGITS)) for cell in row] for row in (table.header, *table.rows)]
+    rows = [
+        [escaping.printable(plain(cell, TERMINAL_DIGITS)) for cell in row]
+        for row in (table.header, *table.rows)
+    ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pads = [str.rjust if table.is_numeric(column) else str.ljust for column in range(len(widths))]
-    return "".join("  ".join(pad(text, width) for pad, text, width in zip(pads, row, widths, strict=True)).rstrip() + "\n" for row in rows)
+    return "".join(
+        "  ".join(pad(text, width) for pad, text, width in zip(pads, row, widths, strict=True)).rstrip()
+        + "\n"
+        for row in rows
+    )
 
 
 def as_csv(table: Table) -> str:
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([_csv_cell(cell) for cell in row] for row in (table.header, *table.rows))
+    csv.writer(text, lineterminator="\n").writerows(
+        [_csv_cell(cell) for cell in row] for row in (table.header, *table.rows)
+    )
     return text.getvalue()
 
 
@@ -45,7 +54,11 @@ def _csv_cell(cell: Cell) -> str:
 def latex_cell(cell: Cell) -> str:
     match cell:
         case Symbol():
-            return f"${tex.for_latex(tex.symbol(cell.name))}$" if tex.is_name(cell.name) else escaping.latex(cell.name)
+            return (
+                f"${tex.for_latex(tex.symbol(cell.name))}$"
+                if tex.is_name(cell.name)
+                else escaping.latex(cell.name)
+            )
         case Formula():
             return " ".join(f"${tex.for_latex(piece)}$" for piece in cell.pieces)
         case Number() | Measure():
@@ -61,8 +74,19 @@ def as_latex(table: Table, long: bool = False) -> str:
     count = len(table.header)
     prose = [column for column in range(count) if table.is_prose(column)]
     width = max(0.25, 0.9 - 0.12 * (count - len(prose))) / max(1, len(prose))
-    columns = "".join(f"p{{{width:.2f}\\linewidth}}" if i in prose else "r" if table.is_numeric(i) else "l" for i in range(count))
+    columns = "".join(
+        f"p{{{width:.2f}\\linewidth}}" if i in prose else "r" if table.is_numeric(i) else "l"
+        for i in range(count)
+    )
     header, *rows = (" & ".join(map(latex_cell, row)) + r" \\" for row in (table.header, *table.rows))
     environment = "longtable" if long else "tabular"
-    lines = [rf"\begin{{{environment}}}{{{columns}}}", r"\toprule", header, r"\midrule" + r" \endhead" * long, *rows, r"\bottomrule", rf"\end{{{environment}}}"]
+    lines = [
+        rf"\begin{{{environment}}}{{{columns}}}",
+        r"\toprule",
+        header,
+        r"\midrule" + r" \endhead" * long,
+        *rows,
+        r"\bottomrule",
+        rf"\end{{{environment}}}",
+    ]
     return "\n".join(lines) + "\n"

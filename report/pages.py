@@ -31,7 +31,9 @@ _LATEX_DELIMITERS: dict[str, Any] = {
 
 def format_of(path: Path) -> str:
     if path.suffix.lower() not in FORMATS:
-        raise SpecError.at(None, f"cannot tell the report's format from `{path.name}`", "end the name in .html, .md or .tex")
+        raise SpecError.at(
+            None, f"cannot tell the report's format from `{path.name}`", "end the name in .html, .md or .tex"
+        )
     return FORMATS[path.suffix.lower()]
 
 
@@ -50,13 +52,24 @@ def report_files(document: Document, path: Path, templates: Path | None) -> dict
     return {path: text.encode(errors="replace")} | files
 
 
-def render(template: str, templates: Path | None = None, filters: dict[str, Callable[..., Any]] | None = None, **context: Any) -> str:
+def render(
+    template: str,
+    templates: Path | None = None,
+    filters: dict[str, Callable[..., Any]] | None = None,
+    **context: Any,
+) -> str:
     """A user's template replaces the one of its name, and can extend ours as `sojourn/NAME`."""
     if templates and not templates.is_dir():
         raise SpecError.at(None, f"there is no folder of templates at {templates}")
     ours = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
     environment = jinja2.Environment(
-        loader=jinja2.ChoiceLoader([jinja2.FileSystemLoader([templates] if templates else []), ours, jinja2.PrefixLoader({"sojourn": ours})]),
+        loader=jinja2.ChoiceLoader(
+            [
+                jinja2.FileSystemLoader([templates] if templates else []),
+                ours,
+                jinja2.PrefixLoader({"sojourn": ours}),
+            ]
+        ),
         autoescape=template.endswith(".html"),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -65,35 +78,63 @@ def render(template: str, templates: Path | None = None, filters: dict[str, Call
         **(_LATEX_DELIMITERS if template.endswith(".tex") else {}),
     )
     numbers = itertools.count(1)
-    environment.filters.update(_FILTERS, svg=lambda figure: Markup(drawing.inline_svg(figure, f"f{next(numbers)}")), **(filters or {}))
+    environment.filters.update(
+        _FILTERS,
+        svg=lambda figure: Markup(drawing.inline_svg(figure, f"f{next(numbers)}")),
+        **(filters or {}),
+    )
     try:
         return environment.get_template(template).render(version=VERSION, **context)
     except (jinja2.TemplateError, UnicodeDecodeError) as error:
         if templates is None:
             raise
-        line = f"{error.filename}, line {error.lineno}: " if isinstance(error, jinja2.TemplateSyntaxError) else ""
+        line = (
+            f"{error.filename}, line {error.lineno}: "
+            if isinstance(error, jinja2.TemplateSyntaxError)
+            else ""
+        )
         raise SpecError.at(None, f"a template in {templates} is at fault: {line}{error}") from None
 
 
 def _html_cell(cell: Cell) -> Markup:
     if isinstance(cell, Formula):
         return Markup(" ".join(map(mathml, cell.pieces)))
-    if isinstance(cell, Symbol) and tex.is_name(cell.name) and (symbol := tex.symbol(cell.name)) != tex.word(cell.name):
+    if (
+        isinstance(cell, Symbol)
+        and tex.is_name(cell.name)
+        and (symbol := tex.symbol(cell.name)) != tex.word(cell.name)
+    ):
         return Markup('<span title="{}">{}</span>').format(cell.name, Markup(mathml(symbol)))
     text = str(escape(escaping.printable(formats.plain(cell, PAGE_DIGITS))))
     if isinstance(cell, Number | Measure):
-        text = re.sub(r"(?<=\d)[eE]([-+]?\d+)", lambda match: f" × 10<sup>{int(match[1])}</sup>", text).replace("inf", "∞").replace("-", "−")
-    return Markup(f'<span class="differs">{text}*</span>' if isinstance(cell, Number) and cell.struck else text)
+        text = (
+            re.sub(r"(?<=\d)[eE]([-+]?\d+)", lambda match: f" × 10<sup>{int(match[1])}</sup>", text)
+            .replace("inf", "∞")
+            .replace("-", "−")
+        )
+    return Markup(
+        f'<span class="differs">{text}*</span>' if isinstance(cell, Number) and cell.struck else text
+    )
 
 
 def _markdown_cell(cell: Cell) -> str:
     if isinstance(cell, Formula):
-        return f"${tex.for_latex(' '.join(cell.pieces)).replace('|', chr(92) + 'vert ').strip()}$" if cell.pieces else ""
-    return escaping.markdown(formats.plain(cell, PAGE_DIGITS) + "*" * (isinstance(cell, Number) and cell.struck))
+        return (
+            f"${tex.for_latex(' '.join(cell.pieces)).replace('|', chr(92) + 'vert ').strip()}$"
+            if cell.pieces
+            else ""
+        )
+    return escaping.markdown(
+        formats.plain(cell, PAGE_DIGITS) + "*" * (isinstance(cell, Number) and cell.struck)
+    )
 
 
 def _highlighted(listing: Listing) -> Markup:
-    return Markup(pygments.highlight(listing.text, SojournLexer() if listing.is_spec else TextLexer(), HtmlFormatter(nowrap=True)))
+    return Markup(
+        pygments.highlight(
+            listing.text, SojournLexer() if listing.is_spec else TextLexer(), HtmlFormatter(nowrap=True)
+        )
+    )
 
 
 def _fenced(listing: Listing) -> str:
@@ -102,7 +143,9 @@ def _fenced(listing: Listing) -> str:
 
 
 def _csv_address(table: Table) -> str:
-    return "data:text/csv;charset=utf-8," + urllib.parse.quote(formats.as_csv(table), safe=",", errors="replace")
+    return "data:text/csv;charset=utf-8," + urllib.parse.quote(
+        formats.as_csv(table), safe=",", errors="replace"
+    )
 
 
 _FILTERS: dict[str, Callable[..., Any]] = {

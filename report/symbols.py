@@ -6,7 +6,9 @@ import unicodedata
 _LETTERS = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
 _CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 GREEK = {
-    name: unicodedata.lookup(f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.upper().replace('LAMBDA', 'LAMDA')}")
+    name: unicodedata.lookup(
+        f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.upper().replace('LAMBDA', 'LAMDA')}"
+    )
     for name in f"{_LETTERS} {_CAPITALS}".split()
 }
 GREEK_NAMES = {letter: name for name, letter in GREEK.items()}
@@ -17,7 +19,9 @@ _SUBSCRIPTS = str.maketrans("0123456789aehiklmnoprstuvx", "₀₁₂₃₄₅₆
 
 def split(name: str) -> tuple[str, str]:
     """A name's base, as a letter where it is one, and its subscript."""
-    plain, _, index = name.removesuffix("]").partition("[") if re.fullmatch(r"\w+\[[-\d,]+\]", name) else (name, "", "")
+    plain, _, index = (
+        name.removesuffix("]").partition("[") if re.fullmatch(r"\w+\[[-\d,]+\]", name) else (name, "", "")
+    )
     match = _SYMBOL.fullmatch(plain)
     if not match:
         return plain, index
@@ -29,4 +33,10 @@ def in_text(name: str) -> str:
     """For figures, where there is no typesetting."""
     base, subscript = split(name)
     lowered = subscript.translate(_SUBSCRIPTS)
-    return base + (lowered if not any(c.isascii() for c in lowered) else f"[{subscript}]" if "[" in name else f"_{subscript}")
+    return base + (
+        lowered
+        if not any(c.isascii() for c in lowered)
+        else f"[{subscript}]"
+        if "[" in name
+        else f"_{subscript}"
+    )

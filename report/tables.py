@@ -20,42 +20,67 @@ def notes_on(results: Iterable[Result]) -> list[str]:
     """What a reader must know about these values, as sentences."""
     names: dict[str, dict[str, None]] = {}
     for name, measure in (pair for result in results for pair in result.items()):
-        simulated = ["simulated values are given with 95% intervals"] * (measure.method == "simulate" and measure.value is not None)
+        simulated = ["simulated values are given with 95% intervals"] * (
+            measure.method == "simulate" and measure.value is not None
+        )
         for note in filter(None, [*simulated, *measure.note.split("; ")]):
             names.setdefault(note, {})[name] = None
     everything = {name for each in names.values() for name in each}
-    return [f"Note{'' if len(each) == len(everything) else ' on ' + ', '.join(each)}: {note}." for note, each in names.items()]
+    return [
+        f"Note{'' if len(each) == len(everything) else ' on ' + ', '.join(each)}: {note}."
+        for note, each in names.items()
+    ]
 
 
 def result_table(result: Result) -> Table:
-    rows: list[list[Cell]] = [[Symbol(name), m, Number(error_text(m), m.error), m.method] for name, m in result.items()]
-    return _with_problems(Table(["measure", "value", "error", "method"], rows), [m.problem for m in result.values()])
+    rows: list[list[Cell]] = [
+        [Symbol(name), m, Number(error_text(m), m.error), m.method] for name, m in result.items()
+    ]
+    return _with_problems(
+        Table(["measure", "value", "error", "method"], rows), [m.problem for m in result.values()]
+    )
 
 
 def sweep_table(sweep: Sweep, name: str = "") -> Table:
     rows: list[list[Cell]] = [
-        [*(parameter_cell(result.parameter(p)) for p in sweep.varied), *(result.measures.get(m, "") for m in sweep.measures)]
+        [
+            *(parameter_cell(result.parameter(p)) for p in sweep.varied),
+            *(result.measures.get(m, "") for m in sweep.measures),
+        ]
         for result in sweep
     ]
-    return _with_problems(Table([*map(Symbol, (*sweep.varied, *sweep.measures))], rows, name), [result.problem for result in sweep])
+    return _with_problems(
+        Table([*map(Symbol, (*sweep.varied, *sweep.measures))], rows, name),
+        [result.problem for result in sweep],
+    )
 
 
 def columns_table(sweep: Sweep, name: str = "") -> Table:
     """Every digit and every error, for programs."""
     columns = sweep.columns
-    rows: list[list[Cell]] = [[x if isinstance(x, str) else parameter_cell(x) for x in row] for row in zip(*columns.values(), strict=True)]
+    rows: list[list[Cell]] = [
+        [x if isinstance(x, str) else parameter_cell(x) for x in row]
+        for row in zip(*columns.values(), strict=True)
+    ]
     return Table([*columns], rows, name)
 
 
 def _with_problems(table: Table, problems: list[str | None]) -> Table:
     if not any(problems):
         return table
-    return Table([*table.header, "problem"], [[*row, problem or ""] for row, problem in zip(table.rows, problems, strict=True)], table.name)
+    return Table(
+        [*table.header, "problem"],
+        [[*row, problem or ""] for row, problem in zip(table.rows, problems, strict=True)],
+        table.name,
+    )
 
 
 def published_table(comparison: Comparison, name: str = "") -> Table:
     sweep = comparison.sweep
-    header: list[Cell] = [*map(Symbol, sweep.varied), *(f"{m} {side}" for m in sweep.measures for side in ("printed", "ours"))]
+    header: list[Cell] = [
+        *map(Symbol, sweep.varied),
+        *(f"{m} {side}" for m in sweep.measures for side in ("printed", "ours")),
+    ]
     rows = []
     for result, printed in zip(sweep, comparison.printed, strict=True):
         row: list[Cell] = [parameter_cell(result.parameter(p)) for p in sweep.varied]
@@ -78,15 +103,26 @@ def methods_table(comparison: MethodComparison) -> Table:
 
 
 def sensitivity_table(found: Sensitivities) -> Table:
-    rows: list[list[Cell]] = [[Symbol(row.parameter), parameter_cell(row.value), row.slope, row.elasticity] for row in found.rows]
-    return _with_problems(Table(["parameter", "value", "slope", "elasticity"], rows, "elasticities"), [row.slope.problem for row in found.rows])
+    rows: list[list[Cell]] = [
+        [Symbol(row.parameter), parameter_cell(row.value), row.slope, row.elasticity] for row in found.rows
+    ]
+    return _with_problems(
+        Table(["parameter", "value", "slope", "elasticity"], rows, "elasticities"),
+        [row.slope.problem for row in found.rows],
+    )
 
 
 def designs_table(optimum: Optimum, name: str = "") -> Table:
     designs = [(optimum.design, optimum.result), *optimum.runners_up]
-    shown = [m for m in designs[-1][1] if m == optimum.objective or (len(designs) > 1 and m in optimum.result)]
+    shown = [
+        m for m in designs[-1][1] if m == optimum.objective or (len(designs) > 1 and m in optimum.result)
+    ]
     rows: list[list[Cell]] = [
-        [Number(str(rank), rank), *(Number(design_text(design[p]), design[p]) for p in optimum.design), *(result[m] for m in shown)]
+        [
+            Number(str(rank), rank),
+            *(Number(design_text(design[p]), design[p]) for p in optimum.design),
+            *(result[m] for m in shown),
+        ]
         for rank, (design, result) in enumerate(designs, 1)
     ]
     return Table(["rank", *map(Symbol, (*optimum.design, *shown))], rows, name)
@@ -101,10 +137,21 @@ def optimum_summary(optimum: Optimum) -> list[str]:
     design = ", ".join(f"{name} = {design_text(value)}" for name, value in optimum.design.items())
     goal = f"{'greatest' if optimum.maximize else 'least'} {optimum.objective}"
     if not optimum.feasible:
-        return [f"No design meets the constraints. The nearest miss is {design}.", f"It fails {' and '.join(optimum.violated)}."]
-    status = f"proven, by computing all {optimum.evaluations:,} designs" if optimum.proven else f"the best found in {optimum.evaluations:,} evaluations, and not proven"
+        return [
+            f"No design meets the constraints. The nearest miss is {design}.",
+            f"It fails {' and '.join(optimum.violated)}.",
+        ]
+    status = (
+        f"proven, by computing all {optimum.evaluations:,} designs"
+        if optimum.proven
+        else f"the best found in {optimum.evaluations:,} evaluations, and not proven"
+    )
     return [
         f"The {goal} is at {design}. This is {status}.",
         f"Binding constraints: {', '.join(optimum.binding) or 'none'}.",
-        *([f"At the edge of the range: {', '.join(optimum.at_edge)}. A wider range may do better."] if optimum.at_edge else []),
+        *(
+            [f"At the edge of the range: {', '.join(optimum.at_edge)}. A wider range may do better."]
+            if optimum.at_edge
+            else []
+        ),
     ]

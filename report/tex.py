@@ -13,7 +13,14 @@ _OPERATORS = {
 }  # fmt: skip
 WORD = re.compile(r"\\text\{([^{}]*)\}")
 _FENCES = {"abs": ("|", "|"), "floor": (r"\lfloor", r"\rfloor"), "ceil": (r"\lceil", r"\rceil")}
-_BIG = {"sum": r"\sum", "prod": r"\prod", "any": r"\bigvee", "all": r"\bigwedge", "min": r"\min", "max": r"\max"}
+_BIG = {
+    "sum": r"\sum",
+    "prod": r"\prod",
+    "any": r"\bigvee",
+    "all": r"\bigwedge",
+    "min": r"\min",
+    "max": r"\max",
+}
 
 
 def is_name(text: str) -> bool:
@@ -31,7 +38,13 @@ def for_latex(formula: str) -> str:
 
 def symbol(name: str, index: str = "") -> str:
     base, subscript = split(name)
-    letter = "\\" + GREEK_NAMES[base] + " " if base in GREEK_NAMES else base if len(base) == 1 and base.isascii() and base.isalpha() else word(base)
+    letter = (
+        "\\" + GREEK_NAMES[base] + " "
+        if base in GREEK_NAMES
+        else base
+        if len(base) == 1 and base.isascii() and base.isalpha()
+        else word(base)
+    )
     lowered = subscript if re.fullmatch(r"[-\d,]*[A-Za-z]?", subscript) else word(subscript)
     lowered = ",".join(filter(None, [lowered, index]))
     return f"{letter}_{{{lowered}}}" if lowered else letter
@@ -58,11 +71,19 @@ def pieces(expr: s.Expr) -> list[str]:
 def expression(expr: s.Expr) -> str:
     match expr:
         case s.Constant():
-            return word(number_literal(expr.value)) if isinstance(expr.value, bool) else number(number_literal(expr.value))
+            return (
+                word(number_literal(expr.value))
+                if isinstance(expr.value, bool)
+                else number(number_literal(expr.value))
+            )
         case s.Name():
             return symbol(expr.name)
         case s.Unary():
-            loose = precedence(expr.operand) < precedence(expr) - 1 or (expr.op == "not" and precedence(expr.operand) < ATOM) or isinstance(expr.operand, s.Unary)
+            loose = (
+                precedence(expr.operand) < precedence(expr) - 1
+                or (expr.op == "not" and precedence(expr.operand) < ATOM)
+                or isinstance(expr.operand, s.Unary)
+            )
             operand = bracketed(expression(expr.operand)) if loose else expression(expr.operand)
             return rf"\text{{not}}\;{operand}" if expr.op == "not" else f"-{operand}"
         case s.Chain():
@@ -77,11 +98,18 @@ def expression(expr: s.Expr) -> str:
                 indices.append(expression(base.index))
                 base = base.base
             index = ",".join([expression(base.index), *reversed(indices)])
-            return symbol(base.base.name, index) if isinstance(base.base, s.Name) else f"{bracketed(expression(base.base))}_{{{index}}}"
+            return (
+                symbol(base.base.name, index)
+                if isinstance(base.base, s.Name)
+                else f"{bracketed(expression(base.base))}_{{{index}}}"
+            )
         case s.List():
             return f"[{', '.join(map(expression, expr.items))}]"
     assert isinstance(expr, s.Fold)
-    signs = "".join(f"{_BIG.get(expr.op) or word(expr.op)}_{{{symbol(b.name)}={expression(b.low)}}}^{{{expression(b.high)}}}" for b in expr.binders)
+    signs = "".join(
+        f"{_BIG.get(expr.op) or word(expr.op)}_{{{symbol(b.name)}={expression(b.low)}}}^{{{expression(b.high)}}}"
+        for b in expr.binders
+    )
     body = expression(expr.body)
     return f"{signs} {bracketed(body) if isinstance(expr.body, s.Chain) and expr.body.ops[0] not in '*/^' else body}"
 
@@ -90,7 +118,13 @@ def _operand(chain: s.Chain, position: int) -> str:
     operand = chain.operands[position]
     text = expression(operand)
     signed = position > 0 and text.startswith("-") and chain.ops[0] in "+-*/%"
-    return bracketed(text) if needs_brackets(chain, position) or signed or (isinstance(operand, s.Fold) and chain.ops[0] in "*/^%" and position < len(chain.ops)) else text
+    return (
+        bracketed(text)
+        if needs_brackets(chain, position)
+        or signed
+        or (isinstance(operand, s.Fold) and chain.ops[0] in "*/^%" and position < len(chain.ops))
+        else text
+    )
 
 
 def _chain(chain: s.Chain) -> str:
@@ -104,8 +138,16 @@ def _chain(chain: s.Chain) -> str:
         elif op == "*":
             factor = _operand(chain, position)
             # Side by side, two numbers or words would read as one, and a word before a bracket as a call.
-            apart = factor[0].isdigit() or factor.startswith((r"\text", r"\frac")) or re.search(r"\\text\{[^{}]*\}$", text)
-            text = (bracketed(text) if "%" in chain.ops[: position - 1] else text) + (r"\cdot " if apart else r"\,") + factor
+            apart = (
+                factor[0].isdigit()
+                or factor.startswith((r"\text", r"\frac"))
+                or re.search(r"\\text\{[^{}]*\}$", text)
+            )
+            text = (
+                (bracketed(text) if "%" in chain.ops[: position - 1] else text)
+                + (r"\cdot " if apart else r"\,")
+                + factor
+            )
         else:
             text += f" {_OPERATORS[op]} {_operand(chain, position)}"
     return text
@@ -118,7 +160,11 @@ def _cases(expr: s.If) -> str:
         if not isinstance(rest.otherwise, s.If):
             break
         rest = rest.otherwise
-    return r"\begin{cases}" + r" \\ ".join(f"{{}}{row}" for row in [*rows, rf"{expression(rest.otherwise)} & \text{{otherwise}}"]) + r"\end{cases}"
+    return (
+        r"\begin{cases}"
+        + r" \\ ".join(f"{{}}{row}" for row in [*rows, rf"{expression(rest.otherwise)} & \text{{otherwise}}"])
+        + r"\end{cases}"
+    )
 
 
 def _call(call: s.Call) -> str:

@@ -21,10 +21,14 @@ Answer = tuple[str, Estimate | SojournError]
 
 @functools.lru_cache(maxsize=4096)
 def queries_in(term: Term) -> tuple[Query, ...]:
-    return tuple(part.value for part in walk([term], lambda part: not part.uses & QUERY) if part.op == "query")
+    return tuple(
+        part.value for part in walk([term], lambda part: not part.uses & QUERY) if part.op == "query"
+    )
 
 
-def combine(term: Term, constants: Evaluator, answer: Callable[[Query], Answer], default_method: str) -> Measure:
+def combine(
+    term: Term, constants: Evaluator, answer: Callable[[Query], Answer], default_method: str
+) -> Measure:
     used: dict[Query, Estimate] = {}
     methods = {}
 
@@ -49,7 +53,13 @@ def combine(term: Term, constants: Evaluator, answer: Callable[[Query], Answer],
     return Measure(value + 0.0, float(error), method, algorithm, note)
 
 
-def _error(term: Term, constants: Evaluator, answer: Callable[[Query], Answer], used: dict[Query, Estimate], value: float) -> float:
+def _error(
+    term: Term,
+    constants: Evaluator,
+    answer: Callable[[Query], Answer],
+    used: dict[Query, Estimate],
+    value: float,
+) -> float:
     """Numerical errors add up. Simulation's add as vectors over the runs, which keeps their correlation."""
     if math.isinf(value):
         return 0.0
@@ -57,7 +67,11 @@ def _error(term: Term, constants: Evaluator, answer: Callable[[Query], Answer], 
     def moved(query: Query, by: float) -> float:
         def leaf(each: Term) -> float:
             reply = answer(each.value)[1]
-            return math.nan if isinstance(reply, SojournError) else float(reply.value + by * (each.value is query))
+            return (
+                math.nan
+                if isinstance(reply, SojournError)
+                else float(reply.value + by * (each.value is query))
+            )
 
         return constants.given(leaf).or_nan(term)
 

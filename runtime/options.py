@@ -30,7 +30,9 @@ class Options:
         for name, least in (("max_states", 1), ("max_events", 1), ("seed", 0), ("jobs", 1)):
             value = getattr(self, name)
             if (value is not None or name != "jobs") and not (hasattr(value, "__index__") and value >= least):
-                raise SpecError.at(None, f"--{name.replace('_', '-')} takes a whole number from {least} up, not {value!r}")
+                raise SpecError.at(
+                    None, f"--{name.replace('_', '-')} takes a whole number from {least} up, not {value!r}"
+                )
         if self.tolerance is not None:
             if not (isinstance(self.tolerance, int | float) and 0 < self.tolerance < 1):
                 raise SpecError.at(None, f"--tolerance must lie between 0 and 1, not {self.tolerance!r}")

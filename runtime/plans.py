@@ -58,7 +58,9 @@ def _plan(question: Question) -> Plan:
         case _:
             kind = query.kind
             assert kind == "reach" or kind == "survive"
-            request = Request(kind, None, None, question.target, question.avoid, question.time, question.start)
+            request = Request(
+                kind, None, None, question.target, question.avoid, question.time, question.start
+            )
     return (yield [request])[0]
 
 
@@ -72,8 +74,16 @@ def _means(question: Question, terms: list[Term]) -> Generator[list[Request], li
     x, events = _x(question), question.query.events
     bounds = [x if term is x.term else Bound(term, x.key, x.constants) for term in terms]
     if events is None:
-        return (yield [Request("steady" if question.time is None else "at", each, time=question.time) for each in bounds])
-    *sums, frequency = yield [*(Request("steady", each, events) for each in bounds), Request("steady", None, events)]
+        return (
+            yield [
+                Request("steady" if question.time is None else "at", each, time=question.time)
+                for each in bounds
+            ]
+        )
+    *sums, frequency = yield [
+        *(Request("steady", each, events) for each in bounds),
+        Request("steady", None, events),
+    ]
     if frequency.value == 0:
         raise SolveError.at(question.query.span, "the event of `seen_by` does not fire in the long run")
     ratios = [each.value / frequency.value for each in sums]
@@ -136,7 +146,9 @@ def _continuous_quantile(question: Question, high: float) -> Plan:
     return above._replace(value=high, error=high - low + error)
 
 
-def _first_enough(question: Question, points: list[float]) -> Generator[list[Request], list[Estimate], tuple[int, Estimate]]:
+def _first_enough(
+    question: Question, points: list[float]
+) -> Generator[list[Request], list[Estimate], tuple[int, Estimate]]:
     """The position of the first point at or above the quantile, and one of the estimates behind that."""
     x, level = _x(question).term, question.level
     # The smaller tail is the one that keeps its digits.

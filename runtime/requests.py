@@ -34,15 +34,21 @@ class Question(NamedTuple):
 
 def question_of(query: Query, constants: Evaluator) -> Question:
     key = tuple([constants.or_nan(term) for term in query.constants])
-    x, target, avoid = [Bound(term, key, constants) if term else None for term in (query.x, query.target, query.avoid)]
-    time, start, level = [constants(term) if term else None for term in (query.time, query.start, query.level)]
+    x, target, avoid = [
+        Bound(term, key, constants) if term else None for term in (query.x, query.target, query.avoid)
+    ]
+    time, start, level = [
+        constants(term) if term else None for term in (query.time, query.start, query.level)
+    ]
     for moment in (time, start):
         if moment is not None and moment < 0:
             raise SpecError.at(query.span, f"a time cannot be negative, and here it is {number_text(moment)}")
     if start == float("inf") or (start and time is not None and start > time):
         raise SpecError.at(query.span, "`from` must be a finite time, no later than `by`")
     if level is not None and not 0 < level <= 1:
-        raise SpecError.at(query.span, f"a quantile's probability must be above 0 and at most 1, not {number_text(level)}")
+        raise SpecError.at(
+            query.span, f"a quantile's probability must be above 0 and at most 1, not {number_text(level)}"
+        )
     if time == float("inf"):
         if query.kind == "count" or (query.kind == "total" and target is None):
             raise SpecError.at(query.span, f"`{query.kind}` needs a finite time")

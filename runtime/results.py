@@ -56,19 +56,29 @@ class Result(Mapping[str, Measure]):
     @property
     def problem(self) -> str | None:
         """Why the point, or else its first failed measure, has no value."""
-        return self.failure.reason if self.failure else next((m.problem for m in self.values() if m.failure), None)
+        return (
+            self.failure.reason
+            if self.failure
+            else next((m.problem for m in self.values() if m.failure), None)
+        )
 
     def parameter(self, label: str) -> Any:
         """A parameter's value, or a member's such as `size[2]`; None if it has none."""
         name, _, indices = label.removesuffix("]").partition("[")
         value: Any = self.parameters.get(name)
         for index in filter(None, indices.split(",")):
-            value = value[int(index) - 1] if isinstance(value, list) and index.isdigit() and 0 < int(index) <= len(value) else None
+            value = (
+                value[int(index) - 1]
+                if isinstance(value, list) and index.isdigit() and 0 < int(index) <= len(value)
+                else None
+            )
         return value
 
     def __getitem__(self, name: str) -> Measure:
         if name not in self.measures:
-            raise UnknownMeasure.at(None, f"there is no measure `{name}` in this result", suggestion(str(name), self.measures))
+            raise UnknownMeasure.at(
+                None, f"there is no measure `{name}` in this result", suggestion(str(name), self.measures)
+            )
         return self.measures[name]
 
     def __iter__(self) -> Iterator[str]:

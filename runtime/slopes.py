@@ -40,9 +40,13 @@ def slope(solver: Solver, instance: Instance, query: Query) -> Answer:
     centre = at(instance.constants(parameter))
     if math.isinf(float(centre)):
         raise SolveError.at(query.span, "an infinite measure has no slope")
-    if centre.method == "exact" and (estimate := _exact_slope(instance, measure.value, parameter, solver.options)):
+    if centre.method == "exact" and (
+        estimate := _exact_slope(instance, measure.value, parameter, solver.options)
+    ):
         return "exact", estimate
-    return centre.method, _by_differences(at, centre, instance.constants(parameter), query, solver.options.numerical_tolerance)
+    return centre.method, _by_differences(
+        at, centre, instance.constants(parameter), query, solver.options.numerical_tolerance
+    )
 
 
 def _exact_slope(instance: Instance, query: Query, parameter: Term, options: Options) -> Estimate | None:
@@ -63,19 +67,28 @@ def _exact_slope(instance: Instance, query: Query, parameter: Term, options: Opt
     if isinstance(reply, SojournError) or not math.isfinite(abs(reply.value)):
         return None
     value, error = complex(reply.value).imag / SLOPE_STEP, reply.error / SLOPE_STEP
-    if not error <= max(1e-7, 10 * options.numerical_tolerance) * (abs(value) + abs(reply.value) / (abs(instance.constants(parameter)) or 1)):
+    if not error <= max(1e-7, 10 * options.numerical_tolerance) * (
+        abs(value) + abs(reply.value) / (abs(instance.constants(parameter)) or 1)
+    ):
         return None
     return Estimate(value, error, f"differentiated {reply.algorithm}")
 
 
-def _by_differences(at: Callable[[float], Measure], centre: Measure, point: float, query: Query, tolerance: float) -> Estimate:
+def _by_differences(
+    at: Callable[[float], Measure], centre: Measure, point: float, query: Query, tolerance: float
+) -> Estimate:
     scale = abs(point) or 1.0
     if centre.method == "simulate":
         step = _SIMULATED_STEP * scale
         above, below = at(point + step), at(point - step)
         noise = math.hypot(above.error or 0, below.error or 0) / (2 * step)
         bend = abs(float(above) - 2 * float(centre) + float(below)) / step
-        return Estimate((float(above) - float(below)) / (2 * step), noise + _SIMULATED_STEP * bend, "central differences", centre.note)
+        return Estimate(
+            (float(above) - float(below)) / (2 * step),
+            noise + _SIMULATED_STEP * bend,
+            "central differences",
+            centre.note,
+        )
     sides = [_extrapolated(at, centre, point, side * _FIRST_STEP * scale, tolerance) for side in (1, -1)]
     found = [side for side in sides if side]
     if not found:
@@ -84,10 +97,17 @@ def _by_differences(at: Callable[[float], Measure], centre: Measure, point: floa
     gap, size = abs(found[0][0] - found[-1][0]), abs(value) + abs(float(centre)) / scale
     if error > max(_LOOSEST, 10 * tolerance) * size or gap > 4 * (found[0][1] + found[-1][1]) + 1e-9 * size:
         raise SolveError.at(query.span, "the measure has no slope here: it has a kink or a jump")
-    return Estimate(value, max(error, gap / 2), "extrapolated differences" + (" on one side" * (len(found) == 1)), centre.note)
+    return Estimate(
+        value,
+        max(error, gap / 2),
+        "extrapolated differences" + (" on one side" * (len(found) == 1)),
+        centre.note,
+    )
 
 
-def _extrapolated(at: Callable[[float], Measure], centre: Measure, point: float, step: float, tolerance: float) -> tuple[float, float] | None:
+def _extrapolated(
+    at: Callable[[float], Measure], centre: Measure, point: float, step: float, tolerance: float
+) -> tuple[float, float] | None:
     """Richardson's table of one-sided differences over halving steps; the entry that agrees best with its neighbours."""
     best: tuple[float, float] | None = None
     row: list[float] = []

@@ -6,10 +6,10 @@ from typing import Any
 
 from sojourn.compiler.flat import Query
 from sojourn.compiler.instance import Instance
-from sojourn.compiler.resources import NeedsSimulation
 from sojourn.compiler.markov.space import StateSpace
 from sojourn.compiler.model import CheckedModel
 from sojourn.compiler.overrides import Overrides
+from sojourn.compiler.resources import NeedsSimulation
 from sojourn.compiler.terms import Term
 from sojourn.compiler.warnings import reached_warnings, static_warnings
 from sojourn.grammar.diagnostics import Diagnostic, SojournError, SolveError, SpecError, suggestion, warning
@@ -48,7 +48,10 @@ class Solver:
         result = self.solve_alike([self.model.bind(overrides)])[0]
         found = static_warnings(self.model)
         if self.space:
-            found += reached_warnings(self.space, [q for term in self._shown(self.space.instance).values() for q in queries_in(term)])
+            found += reached_warnings(
+                self.space,
+                [q for term in self._shown(self.space.instance).values() for q in queries_in(term)],
+            )
         return replace(result, warnings=(*found, *self._missed_tolerances(result)))
 
     def solve_alike(self, instances: list[Instance]) -> list[Result]:
@@ -69,7 +72,10 @@ class Solver:
 
     def measures(self, instance: Instance, terms: list[Term]) -> list[Measure]:
         """Any measures at one point, whether or not the spec names them."""
-        point, method = self._point(instance, {str(i): term for i, term in enumerate(terms)}), self.method_for(instance)
+        point, method = (
+            self._point(instance, {str(i): term for i, term in enumerate(terms)}),
+            self.method_for(instance),
+        )
         answers: dict[Question, Answer] = {}
         self._answer(method, [point], answers)
         found = self._measures(point, answers, method.replace("auto", "exact"))
@@ -77,7 +83,11 @@ class Solver:
 
     def method_for(self, instance: Instance) -> str:
         method = self.options.method or self.model.method
-        return "diffusion" if method == "auto" and any(v.kind == "real" for v in instance.flat.variables) else method
+        return (
+            "diffusion"
+            if method == "auto" and any(v.kind == "real" for v in instance.flat.variables)
+            else method
+        )
 
     def failed(self, parameters: dict[str, Any], failure: SojournError) -> Result:
         """The row of a sweep for a point at which nothing can be computed."""
@@ -92,7 +102,11 @@ class Solver:
             return measures
         shown = {}
         for name in self.show:
-            members = {name: measures[name]} if name in measures else {k: v for k, v in measures.items() if k.startswith(name + "[")}
+            members = (
+                {name: measures[name]}
+                if name in measures
+                else {k: v for k, v in measures.items() if k.startswith(name + "[")}
+            )
             if not members and "[" in name:
                 raise SpecError.at(None, f"unknown measure `{name}`", suggestion(name, measures))
             shown.update(members)
@@ -128,7 +142,11 @@ class Solver:
                 exact = Exact(instance, self.options, self.space)
                 answers.update(_labelled("exact", plans.answer(exact, questions)))
                 states, self.space = exact.states, exact.space
-                reasons = {q: reply.diagnostics[0].message for q, (_, reply) in answers.items() if isinstance(reply, NeedsSimulation)}
+                reasons = {
+                    q: reply.diagnostics[0].message
+                    for q, (_, reply) in answers.items()
+                    if isinstance(reply, NeedsSimulation)
+                }
             except NeedsSimulation as error:
                 if method == "exact":
                     raise
@@ -137,26 +155,35 @@ class Solver:
             self._simulate(points, reasons, answers)
         return states
 
-    def _simulate(self, points: list[_Point], reasons: dict[Question, str], answers: dict[Question, Answer]) -> None:
+    def _simulate(
+        self, points: list[_Point], reasons: dict[Question, str], answers: dict[Question, Answer]
+    ) -> None:
         from sojourn.runtime.simulation.method import simulate
 
         def shortfall(found: dict[Question, Estimate | SojournError]) -> float:
             """How many times too wide the widest interval is."""
             trial = answers | dict(_labelled("simulate", found))
             measures = [m for point in points for m in self._measures(point, trial, "simulate").values()]
-            widths = [m.error / abs(m.value) for m in measures if m.method == "simulate" and m.error and m.value]
+            widths = [
+                m.error / abs(m.value) for m in measures if m.method == "simulate" and m.error and m.value
+            ]
             return max(widths, default=0) / (self.options.tolerance or SIMULATION_TOLERANCE)
 
         for question, reply in simulate(points[0].instance, list(reasons), self.options, shortfall).items():
             if reasons[question] and isinstance(reply, Estimate):
-                reply = reply._replace(note="; ".join(filter(None, [f"simulated because {reasons[question]}", reply.note])))
+                reply = reply._replace(
+                    note="; ".join(filter(None, [f"simulated because {reasons[question]}", reply.note]))
+                )
             answers[question] = ("simulate", reply)
 
     def _measures(self, point: _Point, answers: dict[Question, Answer], method: str) -> dict[str, Measure]:
         def answer(query: Query) -> Answer:
             return point.own.get(query) or answers.get(point.questions[query], _NOT_YET)
 
-        measures = {name: combine(term, point.instance.constants, answer, method) for name, term in point.terms.items()}
+        measures = {
+            name: combine(term, point.instance.constants, answer, method)
+            for name, term in point.terms.items()
+        }
         for name, reason in self.model.refused.items():
             if self.show is None or name in self.show:
                 measures[name] = Measure(None, None, method, failure=SolveError(reason))
@@ -165,10 +192,17 @@ class Solver:
     def _missed_tolerances(self, result: Result) -> Iterable[Diagnostic]:
         for name, measure in result.items():
             simulated = measure.method == "simulate"
-            wanted = self.options.tolerance or (SIMULATION_TOLERANCE if simulated else self.options.numerical_tolerance)
+            wanted = self.options.tolerance or (
+                SIMULATION_TOLERANCE if simulated else self.options.numerical_tolerance
+            )
             # A value that is 0 within a tiny error, such as a symmetric mean, has no relative error to speak of.
             nearly_zero = not simulated and abs(measure.value or 0) < (measure.error or 0) < wanted
-            if measure.value and measure.error and not nearly_zero and measure.error > wanted * abs(measure.value):
+            if (
+                measure.value
+                and measure.error
+                and not nearly_zero
+                and measure.error > wanted * abs(measure.value)
+            ):
                 message = f"`{name}` has a relative error of {measure.error / abs(measure.value):.1e}, above the tolerance {wanted:g}"
                 yield warning(None, message, *(["allow more with --max-events"] if simulated else []))
 
@@ -176,5 +210,7 @@ class Solver:
 _NOT_YET: Answer = ("simulate", SolveError.at(None, "not simulated yet"))
 
 
-def _labelled(method: str, replies: dict[Question, Estimate | SojournError]) -> Iterable[tuple[Question, Answer]]:
+def _labelled(
+    method: str, replies: dict[Question, Estimate | SojournError]
+) -> Iterable[tuple[Question, Answer]]:
     return ((question, (method, reply)) for question, reply in replies.items())

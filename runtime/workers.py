@@ -25,7 +25,9 @@ def for_worker(options: Options) -> Options:
     return replace(options, jobs=1, scheduler=None)
 
 
-def completed(function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]], options: Options) -> Iterator[tuple[int, _T]]:
+def completed(
+    function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]], options: Options
+) -> Iterator[tuple[int, _T]]:
     """Each task's position and `function(*task)`, as they finish."""
     if options.scheduler:
         yield from _on_cluster(function, tasks, options.scheduler)
@@ -35,7 +37,9 @@ def completed(function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]], opt
         yield from ((position, function(*task)) for position, task in enumerate(tasks))
 
 
-def _in_processes(function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]], jobs: int) -> Iterator[tuple[int, _T]]:
+def _in_processes(
+    function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]], jobs: int
+) -> Iterator[tuple[int, _T]]:
     # Unlike multiprocessing, loky neither forks under threads nor runs the user's script again.
     import loky
 
@@ -47,7 +51,9 @@ def _in_processes(function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]],
     except BaseException as error:
         executor.shutdown(wait=False, kill_workers=True)
         if isinstance(error, loky.BrokenProcessPool):
-            raise SolveError.at(None, "a worker process died, perhaps for lack of memory", "try fewer --jobs") from None
+            raise SolveError.at(
+                None, "a worker process died, perhaps for lack of memory", "try fewer --jobs"
+            ) from None
         raise
 
 
@@ -55,11 +61,15 @@ def _leave_interrupts_to_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _on_cluster(function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]], address: str) -> Iterator[tuple[int, _T]]:
+def _on_cluster(
+    function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]], address: str
+) -> Iterator[tuple[int, _T]]:
     try:
         import distributed
     except ImportError:
-        raise SpecError.at(None, "--scheduler needs Dask", "install Sojourn with its `distributed` extra") from None
+        raise SpecError.at(
+            None, "--scheduler needs Dask", "install Sojourn with its `distributed` extra"
+        ) from None
     dask: Any = distributed
     try:
         client = dask.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

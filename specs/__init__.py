@@ -9,4 +9,6 @@ STARTER = "repair_shop"
 def bundled() -> dict[str, Path]:
     """Every bundled spec's file, by name; the papers come first."""
     here = Path(__file__).parent
-    return {path.stem: path for shelf in ("papers", "library") for path in sorted((here / shelf).glob("*.sj"))}
+    return {
+        path.stem: path for shelf in ("papers", "library") for path in sorted((here / shelf).glob("*.sj"))
+    }

@@ -27,8 +27,56 @@ from sojourn.runtime.solving import Solver
 from sojourn.specs import bundled
 
 SPECS = [re.sub(r'"[^"]*"', '"d"', path.read_text()) for path in bundled().values()]
-ODD = ["0", "-1", "0.5", "1e308", "1e-320", "2^60", "inf", "true", "[]", "[1, 2]", "(", ")", "[", "]", '"', "“", "\0", "≤", "²", "'", "mean", "geometric(0.5)", "1/0"]
-NAMES = ["a", "b", "n", "s", "x", "idle", "e", "m", "f", "bool", "int", "skip", "mean", "prob", "min", "sum", "time_to", "slope", "constant", "geometric", "freq", "reach", "by"]
+ODD = [
+    "0",
+    "-1",
+    "0.5",
+    "1e308",
+    "1e-320",
+    "2^60",
+    "inf",
+    "true",
+    "[]",
+    "[1, 2]",
+    "(",
+    ")",
+    "[",
+    "]",
+    '"',
+    "“",
+    "\0",
+    "≤",
+    "²",
+    "'",
+    "mean",
+    "geometric(0.5)",
+    "1/0",
+]
+NAMES = [
+    "a",
+    "b",
+    "n",
+    "s",
+    "x",
+    "idle",
+    "e",
+    "m",
+    "f",
+    "bool",
+    "int",
+    "skip",
+    "mean",
+    "prob",
+    "min",
+    "sum",
+    "time_to",
+    "slope",
+    "constant",
+    "geometric",
+    "freq",
+    "reach",
+    "by",
+]
 PRELUDE = "param a = 1 param b = [1, 2] state n: 0..3 state s: {idle, busy} let f(k) = k + n event e when n < 3 rate a -> n += 1 measure m = mean(n)\n"
 OPTIONS = Options(method="exact", max_states=300)
 
@@ -37,8 +85,19 @@ def mutated(text, chance):
     words = re.findall(r"\w+|\s+|.", text)
     for _ in range(chance.choice([1, 1, 1, 2, 4])):
         at, kind = chance.choice([i for i, word in enumerate(words) if word.strip()]), chance.randrange(6)
-        alike = [word for word in words if word.strip() and (word[0].isalpha(), word[0].isdigit()) == (words[at][0].isalpha(), words[at][0].isdigit())]
-        words[at] = ["", chance.choice(ODD), words[at] + " " + chance.choice(words), chr(chance.randrange(0x2300)), *chance.choices(alike, k=2)][kind]
+        alike = [
+            word
+            for word in words
+            if word.strip()
+            and (word[0].isalpha(), word[0].isdigit()) == (words[at][0].isalpha(), words[at][0].isdigit())
+        ]
+        words[at] = [
+            "",
+            chance.choice(ODD),
+            words[at] + " " + chance.choice(words),
+            chr(chance.randrange(0x2300)),
+            *chance.choices(alike, k=2),
+        ][kind]
     return "".join(words)
 
 
@@ -48,13 +107,24 @@ def generated(chance):
     for rule in lark.rules:
         rules.setdefault(rule.origin.name, []).append(rule.expansion)
     spelled = {name: [text] for text, name in terminal_names(lark).items()}
-    spelled |= {"NAME": NAMES, "NUMBER": ["0", "1", "2", "0.5"], "STRING": ['"t"'], "COMPARE": ["==", "<", ">="], "TIMES": list("*/%")}
+    spelled |= {
+        "NAME": NAMES,
+        "NUMBER": ["0", "1", "2", "0.5"],
+        "STRING": ['"t"'],
+        "COMPARE": ["==", "<", ">="],
+        "TIMES": list("*/%"),
+    }
 
     def derive(name, depth):
         options = rules[name]
         short = [each for each in options if len(each) == min(map(len, options))]
-        expansion = chance.choice(short if depth > 40 or (name != "_declaration" and chance.random() < 0.8) else options)
-        return " ".join(chance.choice(spelled[each.name]) if each.is_term else derive(each.name, depth + 1) for each in expansion)
+        expansion = chance.choice(
+            short if depth > 40 or (name != "_declaration" and chance.random() < 0.8) else options
+        )
+        return " ".join(
+            chance.choice(spelled[each.name]) if each.is_term else derive(each.name, depth + 1)
+            for each in expansion
+        )
 
     return PRELUDE + "\n".join(derive("_declaration", 0) for _ in range(chance.choice([1, 1, 2])))
 
@@ -76,7 +146,11 @@ def attempt(seed):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            model = CheckedModel(parser.parse_spec(source), "fuzz") if properties is None else import_model(source, source_of(properties, "props"), "fuzz", None)
+            model = (
+                CheckedModel(parser.parse_spec(source), "fuzz")
+                if properties is None
+                else import_model(source, source_of(properties, "props"), "fuzz", None)
+            )
             check(model, {}, OPTIONS)
             Solver(model, None, OPTIONS).solve({}).to_dict()
     except SojournError as error:

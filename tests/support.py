@@ -11,7 +11,9 @@ import sojourn
 
 ROOT = Path(__file__).parents[1]
 QVBS = ROOT.parent / "shared" / "qvbs"
-needs_qvbs = pytest.mark.skipif(not QVBS.is_dir(), reason="the public PRISM models are not beside the project")
+needs_qvbs = pytest.mark.skipif(
+    not QVBS.is_dir(), reason="the public PRISM models are not beside the project"
+)
 
 
 def solve(text, parameters=None, **keywords):
@@ -38,7 +40,10 @@ def assert_covers(measure, truth):
 def chain_spec(edges, *measures):
     """`edges` maps (from, to) to a rate; the state is `s` and starts at 0."""
     size = max(max(edge) for edge in edges)
-    events = [f"event e{i} when s == {a} rate {float(r)!r} -> s = {b}" for i, ((a, b), r) in enumerate(edges.items())]
+    events = [
+        f"event e{i} when s == {a} rate {float(r)!r} -> s = {b}"
+        for i, ((a, b), r) in enumerate(edges.items())
+    ]
     return "\n".join([f"state s: 0..{size}", *events, *(f"measure {each}" for each in measures)])
 
 
@@ -49,25 +54,44 @@ def solve_exactly(matrix, right):
         pivot = next(i for i in range(k, len(rows)) if rows[i][k])
         rows[k], rows[pivot] = rows[pivot], rows[k]
         rows[k] = [x / rows[k][k] for x in rows[k]]
-        rows = [row if i == k else [x - row[k] * y for x, y in zip(row, rows[k], strict=True)] for i, row in enumerate(rows)]
+        rows = [
+            row if i == k else [x - row[k] * y for x, y in zip(row, rows[k], strict=True)]
+            for i, row in enumerate(rows)
+        ]
     return [row[-1] for row in rows]
 
 
 def generator_in_fractions(edges, states):
     def entry(a, b):
-        return -sum(Fraction(r) for (x, y), r in edges.items() if x == a != y) if a == b else Fraction(edges.get((a, b), 0))
+        return (
+            -sum(Fraction(r) for (x, y), r in edges.items() if x == a != y)
+            if a == b
+            else Fraction(edges.get((a, b), 0))
+        )
 
     return [[entry(a, b) for b in states] for a in states]
 
 
 def stationary_exactly(edges, states):
     columns = [list(column) for column in zip(*generator_in_fractions(edges, states), strict=True)]
-    return dict(zip(states, solve_exactly([*columns[:-1], [1] * len(states)], [0] * (len(states) - 1) + [1]), strict=True))
+    return dict(
+        zip(
+            states,
+            solve_exactly([*columns[:-1], [1] * len(states)], [0] * (len(states) - 1) + [1]),
+            strict=True,
+        )
+    )
 
 
 def gain_exactly(edges, states, reward):
     """From each state, the expected reward until the chain leaves these states."""
-    return dict(zip(states, solve_exactly(generator_in_fractions(edges, states), [-reward(s) for s in states]), strict=True))
+    return dict(
+        zip(
+            states,
+            solve_exactly(generator_in_fractions(edges, states), [-reward(s) for s in states]),
+            strict=True,
+        )
+    )
 
 
 def birth_death(up, down, top):
@@ -81,8 +105,19 @@ def birth_death(up, down, top):
 def random_queue_spec(seed):
     """A small finite model that mixes the language's features and has at most one general clock."""
     pick = random.Random(seed).choice
-    phased = ["exponential(1.5)", "erlang(2, 0.8)", "hyperexponential([0.3, 0.7], [0.5, 3])", "phase_type([1, 0], [[-3, 2], [0.5, -2]])"]
-    general = ["constant(0.7)", "uniform(0.2, 1.4)", "weibull(1.6, 0.9)", "lognormal(0.8, 0.7)", "gamma(0.8, 1.7)"]
+    phased = [
+        "exponential(1.5)",
+        "erlang(2, 0.8)",
+        "hyperexponential([0.3, 0.7], [0.5, 3])",
+        "phase_type([1, 0], [[-3, 2], [0.5, -2]])",
+    ]
+    general = [
+        "constant(0.7)",
+        "uniform(0.2, 1.4)",
+        "weibull(1.6, 0.9)",
+        "lognormal(0.8, 0.7)",
+        "gamma(0.8, 1.7)",
+    ]
     resume = pick(["", "resume"])
     return f"""
         state n: 0..4

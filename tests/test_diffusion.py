@@ -14,7 +14,10 @@ BROWNIAN = "param a = -1 param t = 1 state x: real 0..{top} = {start} drift x = 
 
 
 def test_brownian_stationary():
-    result = solve(BROWNIAN.format(top="inf", start=0) + "measure m = mean(x) measure v = var(x) measure q = quantile(x, 0.9) measure far = prob(x > 30)")
+    result = solve(
+        BROWNIAN.format(top="inf", start=0)
+        + "measure m = mean(x) measure v = var(x) measure q = quantile(x, 0.9) measure far = prob(x > 30)"
+    )
     for measure, truth in zip(result.values(), (1, 1, math.log(10), math.exp(-30)), strict=True):
         assert_right(measure, truth)
     assert_right(solve(BROWNIAN.format(top=3, start=0) + "measure m = mean(x)", a=1e4)["m"], 3 - 1e-4)
@@ -23,29 +26,46 @@ def test_brownian_stationary():
 @pytest.mark.parametrize(("a", "t"), [(-1, 1), (0.5, 4), (-1, 1e-3), (-1, 1e9)])
 def test_brownian_transient(a, t):
     spread, level = math.sqrt(2 * t), 1.02
-    truth = stats.norm.cdf((level - 1 - a * t) / spread) - math.exp(a * level) * stats.norm.cdf((-level - 1 - a * t) / spread)
-    assert_right(solve(BROWNIAN.format(top="inf", start=1) + f"measure p = prob(x <= {level}, at = t)", a=a, t=t)["p"], truth, 1e-8)
+    truth = stats.norm.cdf((level - 1 - a * t) / spread) - math.exp(a * level) * stats.norm.cdf(
+        (-level - 1 - a * t) / spread
+    )
+    assert_right(
+        solve(BROWNIAN.format(top="inf", start=1) + f"measure p = prob(x <= {level}, at = t)", a=a, t=t)["p"],
+        truth,
+        1e-8,
+    )
 
 
 def test_brownian_first_passage():
-    spec = BROWNIAN.format(top="inf", start=1) + "measure down = time_to(x <= 0) measure up = time_to(x > 3) measure r = reach(x == 0) measure by = reach(x <= 0, by = 2) measure race = reach(x >= 3, avoid = x <= 0)"
+    spec = (
+        BROWNIAN.format(top="inf", start=1)
+        + "measure down = time_to(x <= 0) measure up = time_to(x > 3) measure r = reach(x == 0) measure by = reach(x <= 0, by = 2) measure race = reach(x >= 3, avoid = x <= 0)"
+    )
     for a, down, ever in ((-1, 1, 1), (1, math.inf, math.exp(-1))):
         by = stats.norm.cdf((-1 - 2 * a) / 2) + math.exp(-a) * stats.norm.cdf((-1 + 2 * a) / 2)
         up = 2 / a + (math.exp(-3 * a) - math.exp(-a)) / a**2
-        for measure, truth in zip(solve(spec, a=a).values(), (down, up, ever, by, math.expm1(-a) / math.expm1(-3 * a)), strict=True):
+        for measure, truth in zip(
+            solve(spec, a=a).values(), (down, up, ever, by, math.expm1(-a) / math.expm1(-3 * a)), strict=True
+        ):
             assert_right(measure, truth, 1e-8)
 
 
 def test_ornstein_uhlenbeck():
     spec = """state x: real -inf..inf = 1 drift x = -x variance x = 2
     measure v = var(x) measure m = mean(x, at = 1) measure w = var(x, at = 0.5) measure s = total(x, by = 2) measure t = time_to(x >= 2)"""
-    passage = mpmath.quad(lambda y: mpmath.exp(y * y / 2) * mpmath.sqrt(2 * mpmath.pi) * mpmath.ncdf(y), [1, 2])
-    for measure, truth in zip(solve(spec).values(), (1, math.exp(-1), 1 - math.exp(-1), 1 - math.exp(-2), passage), strict=True):
+    passage = mpmath.quad(
+        lambda y: mpmath.exp(y * y / 2) * mpmath.sqrt(2 * mpmath.pi) * mpmath.ncdf(y), [1, 2]
+    )
+    for measure, truth in zip(
+        solve(spec).values(), (1, math.exp(-1), 1 - math.exp(-1), 1 - math.exp(-2), passage), strict=True
+    ):
         assert_right(measure, truth, 1e-8)
 
 
 def test_variance_may_vanish_at_an_end():
-    result = solve("state x: real 0..inf = 0.5 drift x = 1 - x variance x = x measure v = var(x) measure m = mean(x, at = 1)")
+    result = solve(
+        "state x: real 0..inf = 0.5 drift x = 1 - x variance x = x measure v = var(x) measure m = mean(x, at = 1)"
+    )
     assert_right(result["v"], 0.5)
     assert_right(result["m"], 1 - 0.5 * math.exp(-1), 1e-3)
 
@@ -68,7 +88,9 @@ def test_a_hundred_thousand_machines():
 
 
 def test_whole_states_on_an_unbounded_range():
-    result = solve("method diffusion state n: 0..inf event a rate 1 -> n += 1 event s when n > 0 rate 2 -> n -= 1 measure L = mean(n) measure f = freq(s)")
+    result = solve(
+        "method diffusion state n: 0..inf event a rate 1 -> n += 1 event s when n > 0 rate 2 -> n -= 1 measure L = mean(n) measure f = freq(s)"
+    )
     ratio = math.exp(-2 / 3)
     assert_right(result["L"], math.sqrt(ratio) / (1 - ratio))
     assert_right(result["f"], 2 * math.sqrt(ratio))

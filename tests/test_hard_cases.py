@@ -10,14 +10,21 @@ import sojourn
 QUEUE = """param load = 0.999 param t = 5 state n: 0..inf
 event a rate load -> n += 1  event s when n > 0 rate 1 -> n -= 1
 measure L = mean(n)  measure soon = mean(n, at = t)"""
-ABSORBED = chain_spec({(0, 1): 4, (0, 3): 6, (1, 2): 10, (2, 1): 10, (3, 4): 10, (4, 3): 10}, "p = prob(s == 1)", "t = time_to(s == 1)", "r = reach(s == 1)")
+ABSORBED = chain_spec(
+    {(0, 1): 4, (0, 3): 6, (1, 2): 10, (2, 1): 10, (3, 4): 10, (4, 3): 10},
+    "p = prob(s == 1)",
+    "t = time_to(s == 1)",
+    "r = reach(s == 1)",
+)
 TIMED = "param t = 1\n" + chain_spec(
     {(0, 1): 1, (1, 0): 3},
     "p = prob(s == 1, at = t)", "v = var(s, at = t)", "a = total(s, by = t)", "c = count(e0, by = t)", "r = reach(s == 1, by = t)", "u = survive(s == 1, by = t)",
 )  # fmt: skip
 
 
-@pytest.mark.parametrize(("top", "up", "truth"), [(8, "(8 - n) / 1000", 2.5026448814726074e19), (6, "1e-4", 1.000200030004e24)])
+@pytest.mark.parametrize(
+    ("top", "up", "truth"), [(8, "(8 - n) / 1000", 2.5026448814726074e19), (6, "1e-4", 1.000200030004e24)]
+)
 def test_huge_passage_times(top, up, truth):
     spec = f"state n: 0..{top} event f when n < {top} rate {up} -> n += 1 event r when n > 0 rate 1 -> n -= 1 measure t = time_to(n == {top})"
     assert_right(solve(spec)["t"], truth, known_to=1e-12)
@@ -25,7 +32,9 @@ def test_huge_passage_times(top, up, truth):
 
 @pytest.mark.parametrize("scale", [1, 1e-9, 1e9])
 def test_cycle_at_any_scale(scale):
-    result = solve(chain_spec({(0, 1): scale, (1, 2): 2 * scale, (2, 0): 3 * scale}, "p[k in 0..2] = prob(s == k)"))
+    result = solve(
+        chain_spec({(0, 1): scale, (1, 2): 2 * scale, (2, 0): 3 * scale}, "p[k in 0..2] = prob(s == k)")
+    )
     for k, share in enumerate((6, 3, 2)):
         assert_right(result[f"p[{k}]"], share / 11)
 
@@ -36,7 +45,9 @@ def test_several_closed_classes():
 
 
 def test_time_spent_before_absorption():
-    assert_right(solve(chain_spec({(0, 1): 6}, "x = total(s == 0, by = 0.1)"))["x"], 0.0751980606510, known_to=1e-12)
+    assert_right(
+        solve(chain_spec({(0, 1): 6}, "x = total(s == 0, by = 0.1)"))["x"], 0.0751980606510, known_to=1e-12
+    )
 
 
 @pytest.mark.parametrize("t", [0, 1e-12, 0.3, 40, 1e9])
@@ -61,13 +72,18 @@ def test_impossible_tolerance(cli):
 
 
 def test_simulating_an_absorbed_chain_ends():
-    result = solve(chain_spec({(0, 1): 2, (1, 2): 2}, "m = mean(s)", "never = time_to(s > 5)"), method="simulate")
+    result = solve(
+        chain_spec({(0, 1): 2, (1, 2): 2}, "m = mean(s)", "never = time_to(s > 5)"), method="simulate"
+    )
     assert (result["m"].value, result["never"].value) == (pytest.approx(2, abs=0.01), math.inf)
 
 
 @pytest.mark.parametrize(("rate", "truth"), [("1/2", 0.5), ("(5/7)*7", 5), ("50000*50000", 2.5e9)])
 def test_arithmetic_in_rates(rate, truth):
-    assert sojourn.loads(f"state n: 0..1 event e when n == 0 rate {rate} -> n = 1").generator().matrix[0, 1] == truth
+    assert (
+        sojourn.loads(f"state n: 0..1 event e when n == 0 rate {rate} -> n = 1").generator().matrix[0, 1]
+        == truth
+    )
 
 
 def test_machine_interference():
@@ -111,7 +127,12 @@ def test_start_outside_the_range(cli):
 
 @pytest.mark.parametrize(
     ("line", "fix"),
-    [("let x = lamda", "`lambda`"), ("let x = if M = 1 then 1 else 0", "`==`"), ("let x = 2 M", "`2 * M`"), ("let x = M > 1 && M < 3", "`and`")],
+    [
+        ("let x = lamda", "`lambda`"),
+        ("let x = if M = 1 then 1 else 0", "`==`"),
+        ("let x = 2 M", "`2 * M`"),
+        ("let x = M > 1 && M < 3", "`and`"),
+    ],
 )
 def test_errors_offer_the_fix(cli, line, fix):
     ran = cli("check", "m.sj", spec=f"param M = 2 param lambda = 1\n{line}")
@@ -145,4 +166,7 @@ def test_warnings(cli, command):
     spec = "param spare = 1 state n: 0..2 event go when n == 0 rate 1 -> n = 1 event idle when n == 2 rate 1 -> n = 0 measure L = mean(n)"
     ran = cli(command, "m.sj", spec=spec)
     assert ran.status == 0
-    assert all(words in ran.err for words in ("`spare` is never used", "`idle` never fires", "gets absorbed in (n = 1)"))
+    assert all(
+        words in ran.err
+        for words in ("`spare` is never used", "`idle` never fires", "gets absorbed in (n = 1)")
+    )

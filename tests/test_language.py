@@ -44,7 +44,9 @@ _X = Term("var", value=0)
 
 def _applied(op, *args):
     tests = 1 if op == "if" else 2 if op in ("and", "or", "not") else 0
-    return apply(op, *[apply("lt", _X, arg) if i < tests else arg for i, arg in enumerate(args[: _ARITY.get(op, 2)])])
+    return apply(
+        op, *[apply("lt", _X, arg) if i < tests else arg for i, arg in enumerate(args[: _ARITY.get(op, 2)])]
+    )
 
 
 _TERMS = st.recursive(
@@ -67,8 +69,12 @@ def test_all_evaluators_agree(terms):
         function([x], [], interpreted)
         native(np.array([x]), np.zeros(1), compiled)
         np.testing.assert_array_equal(compiled, interpreted)
-        np.testing.assert_allclose([in_state(Evaluator({}), [x]).or_nan(term) for term in terms], interpreted, rtol=1e-12)
-        np.testing.assert_allclose([values_at(term, Evaluator({}), np.array([x]))[0] for term in terms], interpreted, rtol=1e-12)
+        np.testing.assert_allclose(
+            [in_state(Evaluator({}), [x]).or_nan(term) for term in terms], interpreted, rtol=1e-12
+        )
+        np.testing.assert_allclose(
+            [values_at(term, Evaluator({}), np.array([x]))[0] for term in terms], interpreted, rtol=1e-12
+        )
 
 
 def test_keywords_are_legal_names():
@@ -80,10 +86,15 @@ def test_keywords_are_legal_names():
 
 def test_defaults_follow_overrides():
     model = sojourn.loads("param b = 2 * a  param a = 1  param xs = [a, b]  measure m = sum(xs)")
-    assert [model.solve(given)["m"].value for given in ({}, {"a": 2}, {"a": 2, "b": 0}, {"xs": [1, 2, 4]}, {"xs[2]": 9})] == [3, 6, 2, 7, 10]
+    assert [
+        model.solve(given)["m"].value
+        for given in ({}, {"a": 2}, {"a": 2, "b": 0}, {"xs": [1, 2, 4]}, {"xs[2]": 9})
+    ] == [3, 6, 2, 7, 10]
 
 
-@pytest.mark.parametrize("given", [{"N": 1.5}, {"N": "2"}, {"mu": [1]}, {"mu": True}, {"mu": math.nan}, {"nothing": 1}, {"N": 0}])
+@pytest.mark.parametrize(
+    "given", [{"N": 1.5}, {"N": "2"}, {"mu": [1]}, {"mu": True}, {"mu": math.nan}, {"nothing": 1}, {"N": 0}]
+)
 def test_bad_overrides(given):
     with pytest.raises(sojourn.SpecError):
         sojourn.load("repair_shop").solve(given)
@@ -137,7 +148,13 @@ def test_reach_options():
 
 @pytest.mark.parametrize(
     ("draw", "mean", "variance"),
-    [("geometric(0.25)", 4, 12), ("poisson(900)", 900, 900), ("binomial(70, 0.3)", 21, 14.7), ("pick([1, 5], [0.5, 0.5])", 3, 4), ("poisson(2) + binomial(1, 1)", 3, 2)],
+    [
+        ("geometric(0.25)", 4, 12),
+        ("poisson(900)", 900, 900),
+        ("binomial(70, 0.3)", 21, 14.7),
+        ("pick([1, 5], [0.5, 0.5])", 3, 4),
+        ("poisson(2) + binomial(1, 1)", 3, 2),
+    ],
 )
 def test_drawn_sizes(draw, mean, variance):
     spec = f"state n: 0..inf state done: bool event go when not done instant -> n = {draw}, done = true measure m = mean(n, at = 0) measure v = var(n, at = 0)"
@@ -155,14 +172,18 @@ def test_wide_states_span_several_words():
 
 
 def test_a_failed_measure_leaves_the_others():
-    result = solve("state n: 0..1 event e rate 1 -> n = 1 - n measure bad = mean(1 / n) measure good = mean(n) measure lazy = if good > 0 then 1 else bad")
+    result = solve(
+        "state n: 0..1 event e rate 1 -> n = 1 - n measure bad = mean(1 / n) measure good = mean(n) measure lazy = if good > 0 then 1 else bad"
+    )
     assert [m.value for m in result.values()] == [None, 0.5, 1]
     with pytest.raises(sojourn.SojournError, match="division by zero"):
         float(result["bad"])
 
 
 def test_cancellation_shows_in_the_error():
-    result = solve("state n: 0..1 event f when n == 0 rate 1e-20 -> n = 1 event r when n == 1 rate 1 -> n = 0 measure u = 1 - prob(n == 0)")
+    result = solve(
+        "state n: 0..1 event f when n == 0 rate 1e-20 -> n = 1 event r when n == 1 rate 1 -> n = 0 measure u = 1 - prob(n == 0)"
+    )
     assert abs(result["u"].value - 1e-20) <= result["u"].error
 
 

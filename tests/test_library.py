@@ -19,13 +19,18 @@ def erlang_c(p):
 
 
 def erlang_a(p):
-    chances = birth_death(lambda n: p["lambda"], lambda n: min(n, p["c"]) * p["mu"] + max(0, n - p["c"]) * p["theta"], 300)
+    chances = birth_death(
+        lambda n: p["lambda"], lambda n: min(n, p["c"]) * p["mu"] + max(0, n - p["c"]) * p["theta"], 300
+    )
     return {"lost": sum(x * max(0, n - p["c"]) for n, x in enumerate(chances)) * p["theta"] / p["lambda"]}
 
 
 def mg1_vacations(p):
     load = p["lambda"] * p["service"]
-    return {"wait": load * p["service"] * (1 + p["cs2"]) / (2 * (1 - load)) + p["vacation"] / 2, "absent": 1 - load}
+    return {
+        "wait": load * p["service"] * (1 + p["cs2"]) / (2 * (1 - load)) + p["vacation"] / 2,
+        "absent": 1 - load,
+    }
 
 
 def working_vacations(p):
@@ -40,9 +45,15 @@ def working_vacations(p):
 
 def f_policy(p):
     K, F = p["K"], p["F"]
-    edges = {(n, n + 1): p["lambda"] for n in range(K - 1)} | {(n, n - 1): p["mu"] for n in range(1, K)} | {(K - 1, -K): p["lambda"]}
+    edges = (
+        {(n, n + 1): p["lambda"] for n in range(K - 1)}
+        | {(n, n - 1): p["mu"] for n in range(1, K)}
+        | {(K - 1, -K): p["lambda"]}
+    )
     edges |= {(-n, -(n - 1) if n - 1 > F else F): p["mu"] for n in range(F + 1, K + 1)}
-    return {"blocked": sum(x for n, x in stationary_exactly(edges, [*range(K), *range(-K, -F)]).items() if n < 0)}
+    return {
+        "blocked": sum(x for n, x in stationary_exactly(edges, [*range(K), *range(-K, -F)]).items() if n < 0)
+    }
 
 
 def retrial(p):
@@ -51,11 +62,17 @@ def retrial(p):
 
 
 def unreliable_server(p):
-    repair, square = (p["fastest"] + p["slowest"]) / 2, (p["fastest"] ** 2 + p["fastest"] * p["slowest"] + p["slowest"] ** 2) / 3
+    repair, square = (
+        (p["fastest"] + p["slowest"]) / 2,
+        (p["fastest"] ** 2 + p["fastest"] * p["slowest"] + p["slowest"] ** 2) / 3,
+    )
     stretch = 1 + p["alpha"] * repair
     load = p["lambda"] * p["service"] * stretch
     second = p["service"] ** 2 * (1 + p["cs2"]) * stretch**2 + p["alpha"] * p["service"] * square
-    return {"L": load + p["lambda"] ** 2 * second / (2 * (1 - load)), "availability": 1 - p["lambda"] * p["service"] * p["alpha"] * repair}
+    return {
+        "L": load + p["lambda"] ** 2 * second / (2 * (1 - load)),
+        "availability": 1 - p["lambda"] * p["service"] * p["alpha"] * repair,
+    }
 
 
 def imperfect_coverage(p):
@@ -66,14 +83,26 @@ def imperfect_coverage(p):
 
 def switching_failure(p):
     S, q = p["S"], p["q"]
-    edges = {(n, m): p["lambda"] * q ** (m - n - 1) * (1 - q if m <= S else 1) for n in range(S + 1) for m in range(n + 1, S + 2)}
-    return {"MTTF": gain_exactly(edges | {(n, n - 1): p["mu"] for n in range(1, S + 1)}, range(S + 1), lambda _: 1)[0]}
+    edges = {
+        (n, m): p["lambda"] * q ** (m - n - 1) * (1 - q if m <= S else 1)
+        for n in range(S + 1)
+        for m in range(n + 1, S + 2)
+    }
+    return {
+        "MTTF": gain_exactly(
+            edges | {(n, n - 1): p["mu"] for n in range(1, S + 1)}, range(S + 1), lambda _: 1
+        )[0]
+    }
 
 
 def k_out_of_n(p):
     shares = [mu / (mu + rate) for mu, rate in zip(p["mu"], p["lambda"], strict=True)]
     working = (case for case in itertools.product((0, 1), repeat=len(shares)) if sum(case) >= p["k"])
-    return {"availability": sum(math.prod(a if up else 1 - a for a, up in zip(shares, case, strict=True)) for case in working)}
+    return {
+        "availability": sum(
+            math.prod(a if up else 1 - a for a, up in zip(shares, case, strict=True)) for case in working
+        )
+    }
 
 
 def closed_network(p):
@@ -94,10 +123,19 @@ def priorities(p):
 
 def repair_shop(p):
     top = p["M"] + p["S"]
-    up = [p["M"] * p["lambda"] + (p["S"] - n) * p["alpha"] if n <= p["S"] else (top - n) * p["lambda"] for n in range(top)]
+    up = [
+        p["M"] * p["lambda"] + (p["S"] - n) * p["alpha"] if n <= p["S"] else (top - n) * p["lambda"]
+        for n in range(top)
+    ]
     waiting = {((n, 0), (n + 1, int(n + 1 == p["N"]))): up[n] for n in range(p["N"])}
-    edges = waiting | {((n, 1), (n + 1, 1)): up[n] for n in range(1, top)} | {((n, 1), (n - 1, int(n > 1))): p["mu"] for n in range(1, top + 1)}
-    return {"failed": sum(n * x for (n, _), x in stationary_exactly(edges, sorted({a for a, _ in edges})).items())}
+    edges = (
+        waiting
+        | {((n, 1), (n + 1, 1)): up[n] for n in range(1, top)}
+        | {((n, 1), (n - 1, int(n > 1))): p["mu"] for n in range(1, top + 1)}
+    )
+    return {
+        "failed": sum(n * x for (n, _), x in stationary_exactly(edges, sorted({a for a, _ in edges})).items())
+    }
 
 
 @pytest.mark.parametrize("name", [name for name, path in bundled().items() if path.parent.name == "library"])

@@ -50,7 +50,9 @@ def test_known_values(name, row):
 
 
 def test_diffusion_spec_as_an_exact_chain():
-    assert_right(sojourn.load("ggr_diffusion").solve(ca2=1, cs2=1, method="exact")["L"], 3.13366541893, known_to=1e-11)
+    assert_right(
+        sojourn.load("ggr_diffusion").solve(ca2=1, cs2=1, method="exact")["L"], 3.13366541893, known_to=1e-11
+    )
 
 
 def test_two_mode_optimum():
@@ -59,7 +61,9 @@ def test_two_mode_optimum():
     assert_right(best.result["cost"], 113.19314373, known_to=1e-10)
 
 
-@pytest.mark.parametrize("changes", [{"M": 6, "S": 2, "R": 1, "T": 2}, {"M": 9, "S": 1, "R": 3, "r": 1, "lambda2": 0.7}])
+@pytest.mark.parametrize(
+    "changes", [{"M": 6, "S": 2, "R": 1, "T": 2}, {"M": 9, "S": 1, "R": 3, "r": 1, "lambda2": 0.7}]
+)
 def test_two_mode_product_form(changes):
     result = sojourn.load("two_mode_repair").solve(changes)
     p = result.parameters
@@ -68,9 +72,13 @@ def test_two_mode_product_form(changes):
     def factor(count, k):
         def out(x):
             extra = min(p["r"], max(0, math.ceil(x / p["T"]) - 1))
-            return min(x, p["R"]) * p[f"mu{k}"] + extra * p[f"mu{k}a"] + max(0, x - p["R"] - extra) * p[f"nu{k}"]
+            return (
+                min(x, p["R"]) * p[f"mu{k}"] + extra * p[f"mu{k}a"] + max(0, x - p["R"] - extra) * p[f"nu{k}"]
+            )
 
-        return math.prod(p[f"lambda{k}"] * (p[f"beta{k}"] if x >= p["R"] else 1) / out(x + 1) for x in range(count))
+        return math.prod(
+            p[f"lambda{k}"] * (p[f"beta{k}"] if x >= p["R"] else 1) / out(x + 1) for x in range(count)
+        )
 
     weights = {
         (i, j): factor(i, 1) * factor(j, 2) * math.prod(min(p["M"], total - n) for n in range(i + j))
@@ -81,14 +89,25 @@ def test_two_mode_product_form(changes):
     assert_right(result["P00"], 1 / sum(weights.values()))
 
 
-@pytest.mark.parametrize("changes", [{"M": 5, "S": 2, "R": 2, "t": 0.7}, {"S": 6, "R": 8, "lambda": 1.3, "t": 3}])
+@pytest.mark.parametrize(
+    "changes", [{"M": 5, "S": 2, "R": 2, "t": 0.7}, {"S": 6, "R": 8, "lambda": 1.3, "t": 3}]
+)
 def test_standby_eigenvalue_solution(changes):
     result = sojourn.load("standby_reliability").solve(changes, can_fail=False)
     p = result.parameters
     top = p["M"] + p["S"] - p["m"]
-    up = [p["M"] * p["lambda"] + (p["S"] - n) * p["alpha"] if n <= p["S"] else (p["M"] + p["S"] - n) * p["lambda_s"] for n in range(top)]
-    down = [n * p["mu_idle"] if n < p["R"] else p["R"] * p["mu"] + (n - p["R"]) * p["nu"] for n in range(top + 1)]
-    values, vectors = np.linalg.eigh(np.diag(np.add([*up, 0], down)) - np.diag(np.sqrt(np.multiply(up, down[1:])), -1))
+    up = [
+        p["M"] * p["lambda"] + (p["S"] - n) * p["alpha"]
+        if n <= p["S"]
+        else (p["M"] + p["S"] - n) * p["lambda_s"]
+        for n in range(top)
+    ]
+    down = [
+        n * p["mu_idle"] if n < p["R"] else p["R"] * p["mu"] + (n - p["R"]) * p["nu"] for n in range(top + 1)
+    ]
+    values, vectors = np.linalg.eigh(
+        np.diag(np.add([*up, 0], down)) - np.diag(np.sqrt(np.multiply(up, down[1:])), -1)
+    )
     scale = np.sqrt(birth_death(up.__getitem__, down.__getitem__, top))
     chances = (vectors[0] * np.exp(-values * p["t"])) @ vectors.T * scale / scale[0]
     assert_right(result["ENt"], chances @ np.arange(top + 1), known_to=1e-12)
@@ -96,7 +115,11 @@ def test_standby_eigenvalue_solution(changes):
 
 def batch_queue_transform(p, s):
     def time(rate, s):
-        return mpmath.exp(-s / rate) if p["cs2"] == 0 else (1 + s * p["cs2"] / rate) ** (-1 / mpmath.mpf(p["cs2"]))
+        return (
+            mpmath.exp(-s / rate)
+            if p["cs2"] == 0
+            else (1 + s * p["cs2"] / rate) ** (-1 / mpmath.mpf(p["cs2"]))
+        )
 
     def job(i, s):
         return time(p[f"beta{i}"], s) * (1 - p[f"q{i}"] + p[f"q{i}"] * time(p[f"gamma{i}"], s))
@@ -114,7 +137,11 @@ def batch_queue_transform(p, s):
         root = survives(s + arrivals(root))
     psi = [1]
     for n in range(1, p["N"]):
-        psi.append(p["lambda"] / (p["lambda"] + s) * sum(p["eps"] * (1 - p["eps"]) ** (j - 1) * psi[n - j] for j in range(1, n + 1)))
+        psi.append(
+            p["lambda"]
+            / (p["lambda"] + s)
+            * sum(p["eps"] * (1 - p["eps"]) ** (j - 1) * psi[n - j] for j in range(1, n + 1))
+        )
     idle = sum(psi) / ((s + arrivals(root)) * sum(x * root**n for n, x in enumerate(psi)))
     working = sum(chance * (1 - job(i, s + alpha)) / (s + alpha) for i, chance, alpha in kinds)
     return idle + (1 - s * idle) * working / (1 - survives(s))
@@ -122,14 +149,20 @@ def batch_queue_transform(p, s):
 
 @pytest.mark.parametrize("cs2", [1, 0.25, 1.7])
 def test_batch_queue_transform(cs2):
-    result = sojourn.load("unreliable_batch_queue").solve({"lambda": 0.9}, N=2, eps=0.7, p1=0.25, alpha2=0.9, t=2, cs2=cs2)
+    result = sojourn.load("unreliable_batch_queue").solve(
+        {"lambda": 0.9}, N=2, eps=0.7, p1=0.25, alpha2=0.9, t=2, cs2=cs2
+    )
     with mpmath.workdps(25):
         assert_right(result["MTFF"], batch_queue_transform(result.parameters, mpmath.mpf(0)), known_to=1e-13)
-        truth = mpmath.invertlaplace(lambda s: batch_queue_transform(result.parameters, s), 2, method="dehoog")
+        truth = mpmath.invertlaplace(
+            lambda s: batch_queue_transform(result.parameters, s), 2, method="dehoog"
+        )
     assert_right(result["reliability"], truth, 1e-8, known_to=1e-13)
 
 
-@pytest.mark.parametrize("changes", [{}, {"S": 2, "r": 4}, {"alpha": 0}, {"alpha": 0.8 * 2 / 0.5}, {"continuous": True, "S": 1}])
+@pytest.mark.parametrize(
+    "changes", [{}, {"S": 2, "r": 4}, {"alpha": 0}, {"alpha": 0.8 * 2 / 0.5}, {"continuous": True, "S": 1}]
+)
 def test_diffusion_closed_form_pieces(changes):
     """On each piece a and b are linear, so the integral of 2a/b is elementary; b may even be constant."""
     model = sojourn.load("ggr_diffusion")
@@ -137,20 +170,41 @@ def test_diffusion_closed_form_pieces(changes):
     top = p["M"] + p["S"] - p["m"]
     mpf, pieces, potential = mpmath.mpf, [], 0
     for low, high in itertools.pairwise(sorted({0, p["S"], p["r"], p["N"], top})):
-        up = (p["M"] * p["lambda"] + p["S"] * p["alpha"], -p["alpha"]) if high <= p["S"] else ((p["M"] + p["S"]) * p["lambda1"], -p["lambda1"])
+        up = (
+            (p["M"] * p["lambda"] + p["S"] * p["alpha"], -p["alpha"])
+            if high <= p["S"]
+            else ((p["M"] + p["S"]) * p["lambda1"], -p["lambda1"])
+        )
         down = (0, p["mu0"]) if high <= p["r"] else (p["r"] * p["mu"] + p["mu1"] * (low >= p["N"]), 0)
-        (a0, a1), (b0, b1) = [mpf(u) - d for u, d in zip(up, down, strict=True)], [mpf(u * p["ca2"] + d * p["cs2"]) for u, d in zip(up, down, strict=True)]
+        (a0, a1), (b0, b1) = (
+            [mpf(u) - d for u, d in zip(up, down, strict=True)],
+            [mpf(u * p["ca2"] + d * p["cs2"]) for u, d in zip(up, down, strict=True)],
+        )
 
         def rise(x, a0=a0, a1=a1, b0=b0, b1=b1):
-            return (2 * a0 * x + a1 * x * x) / b0 if b1 == 0 else 2 * a1 / b1 * x + 2 * (a0 * b1 - a1 * b0) / b1**2 * mpmath.log(b0 + b1 * x)
+            return (
+                (2 * a0 * x + a1 * x * x) / b0
+                if b1 == 0
+                else 2 * a1 / b1 * x + 2 * (a0 * b1 - a1 * b0) / b1**2 * mpmath.log(b0 + b1 * x)
+            )
 
         if p["continuous"] and pieces:
             potential = mpmath.log(pieces[-1][2](low) * (b0 + b1 * low))
         offset = potential - rise(low)
-        pieces.append((low, high, lambda x, c=offset, rise=rise, b0=b0, b1=b1: mpmath.exp(c + rise(x)) / (b0 + b1 * x)))
+        pieces.append(
+            (low, high, lambda x, c=offset, rise=rise, b0=b0, b1=b1: mpmath.exp(c + rise(x)) / (b0 + b1 * x))
+        )
         potential = offset + rise(high)
-    halves = [mpmath.quad(density, [x / 2, (x + 1) / 2]) for low, high, density in pieces for x in range(2 * low, 2 * high)]
-    assert_right(model.solve(changes)["L"], sum((i + 1) // 2 * mass for i, mass in enumerate(halves)) / sum(halves), known_to=1e-12)
+    halves = [
+        mpmath.quad(density, [x / 2, (x + 1) / 2])
+        for low, high, density in pieces
+        for x in range(2 * low, 2 * high)
+    ]
+    assert_right(
+        model.solve(changes)["L"],
+        sum((i + 1) // 2 * mass for i, mass in enumerate(halves)) / sum(halves),
+        known_to=1e-12,
+    )
     points = [(low + 0.3, density) for low, _, density in pieces]
     expected = [float(density(x) / sum(halves)) for x, density in points]
     assert model.diffusion(changes).density([x for x, _ in points]) == pytest.approx(expected, rel=1e-9)

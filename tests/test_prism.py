@@ -47,7 +47,13 @@ P>0.5 [ F x = 1 => y = 1 ? true : false ]
 "next": P=? [ X x = 1 ]
 "filtered": filter(max, P=? [ F x = 1 ])
 """
-SMALL = {"tandem": "c=5,T=10,t=0.2", "cluster": "N=2,T=100,t=20", "kanban": "t=1", "fms": "n=1", "polling.5": "T=16"}
+SMALL = {
+    "tandem": "c=5,T=10,t=0.2",
+    "cluster": "N=2,T=100,t=20",
+    "kanban": "t=1",
+    "fms": "n=1",
+    "polling.5": "T=16",
+}
 
 
 @pytest.fixture
@@ -67,7 +73,11 @@ def test_meaning_of_models_and_properties(files):
     assert result.states == 4
     for name, truth in truths.items():
         assert_right(result[name], truth, known_to=1e-14)
-    assert "nested" in result["nested"].problem and "`X`" in result["next"].problem and "`filter`" in result["filtered"].problem
+    assert (
+        "nested" in result["nested"].problem
+        and "`X`" in result["next"].problem
+        and "`filter`" in result["filtered"].problem
+    )
 
 
 def test_a_constant_is_needed_only_where_it_is_used(cli, files):
@@ -77,7 +87,15 @@ def test_a_constant_is_needed_only_where_it_is_used(cli, files):
     assert ran.status == 2 and "--set T=" in ran.err and "0.4" in ran.out
 
 
-@pytest.mark.parametrize(("text", "words"), [("dtmc", "`dtmc`"), ("module m endmodule", "`mdp`"), ("ctmc init true endinit", "`init ... endinit`"), ("ctmc module m x : [0..1] endmodule", "m.sm:1:")])
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("dtmc", "`dtmc`"),
+        ("module m endmodule", "`mdp`"),
+        ("ctmc init true endinit", "`init ... endinit`"),
+        ("ctmc module m x : [0..1] endmodule", "m.sm:1:"),
+    ],
+)
 def test_unsupported_models_are_refused_by_name(cli, text, words):
     Path("m.sm").write_text(text)
     ran = cli("solve", "m.sm")
@@ -87,11 +105,25 @@ def test_unsupported_models_are_refused_by_name(cli, text, words):
 def test_a_prism_model_becomes_a_spec(cli, files):
     assert cli("compile", "m.prism", "--props", "m.props", "--set", "up=1,T=0.5", "-o", "m.sj").status == 0
     assert "event in_ when not busy and open rate up * 2 -> x = 1" in Path("m.sj").read_text()
-    original = [m.value for m in sojourn.load("m.prism", "m.props").solve(up=1, T=0.5).values() if not m.problem]
+    original = [
+        m.value for m in sojourn.load("m.prism", "m.props").solve(up=1, T=0.5).values() if not m.problem
+    ]
     assert [m.value for m in sojourn.load("m.sj").solve().values()] == original
 
 
-EXPORTED = {name: [] for name in ("repair_shop", "two_mode_repair", "time_shared_repair", "standby_reliability", "k_out_of_n", "closed_network", "switching_failure", "imperfect_coverage")}
+EXPORTED = {
+    name: []
+    for name in (
+        "repair_shop",
+        "two_mode_repair",
+        "time_shared_repair",
+        "standby_reliability",
+        "k_out_of_n",
+        "closed_network",
+        "switching_failure",
+        "imperfect_coverage",
+    )
+}
 EXPORTED["ggr_diffusion"] = ["--set", "cs2=0.5"]
 EXPORTED["m.sj"] = []
 AWKWARD = """param λ = 0.7 param min: int = 2 state F: {idle, rate} state n: -1..2 = 0 state seen[k in 0..2]: bool
@@ -103,7 +135,9 @@ measure a = mean(abs(n)) measure b = freq(go) measure c = reach(all(seen), by = 
 def _export(cli, name):
     assert cli("compile", name, *EXPORTED[name], "-o", "out.prism", spec=AWKWARD).status == 0
     found = json.loads(cli("solve", name, *EXPORTED[name], "--method", "exact", "--format", "json").out)
-    return found | {"measures": {key.replace("[", "_").removesuffix("]"): each for key, each in found["measures"].items()}}
+    return found | {
+        "measures": {key.replace("[", "_").removesuffix("]"): each for key, each in found["measures"].items()}
+    }
 
 
 @pytest.mark.parametrize("name", EXPORTED)
@@ -122,12 +156,17 @@ def _storm_values(model, properties, constants=""):
     text = Path(properties).read_text()
     for name, value in (pair.split("=") for pair in constants.split(",") if pair):
         text = text.replace(f"const double {name};", f"const double {name} = {value};")
-    given = ",".join(pair for pair in constants.split(",") if pair and program.has_constant(pair.split("=")[0]))
+    given = ",".join(
+        pair for pair in constants.split(",") if pair and program.has_constant(pair.split("=")[0])
+    )
     program = stormpy.instantiate_constants(program, given)[0] if given else program
     asked = stormpy.parse_properties(text, program)
     built = stormpy.build_model(program, asked)
     names = re.findall(r'^"(\w+)":', text, re.MULTILINE)
-    return {name: stormpy.model_checking(built, each).get_value(built.initial_states[0]) for name, each in zip(names, asked, strict=True)}
+    return {
+        name: stormpy.model_checking(built, each).get_value(built.initial_states[0])
+        for name, each in zip(names, asked, strict=True)
+    }
 
 
 @pytest.mark.parametrize("name", EXPORTED)
@@ -143,7 +182,9 @@ def test_storm_solves_our_exports(cli, name):
 def test_public_properties_agree_with_storm(cli, name):
     model, properties = QVBS / f"{name}.prism", QVBS / f"{name.partition('.')[0]}.props"
     theirs = _storm_values(model, properties, SMALL[name])
-    ours = json.loads(cli("solve", model, "--props", properties, "--set", SMALL[name], "--format", "json").out)["measures"]
+    ours = json.loads(
+        cli("solve", model, "--props", properties, "--set", SMALL[name], "--format", "json").out
+    )["measures"]
     assert {key: each["value"] for key, each in ours.items()} == pytest.approx(theirs, rel=2e-6, abs=1e-9)
 
 
@@ -164,7 +205,9 @@ def test_public_properties_agree_with_storm(cli, name):
 )
 def test_reference_values(name, constants, states, measure, low, high):
     """From the Quantitative Verification Benchmark Set (qcomp.org, CC BY 4.0)."""
-    result = sojourn.load(QVBS / f"{name}.prism", QVBS / f"{name.partition('.')[0]}.props").solve(constants, show=measure)
+    result = sojourn.load(QVBS / f"{name}.prism", QVBS / f"{name.partition('.')[0]}.props").solve(
+        constants, show=measure
+    )
     assert result.states == states
     if high:
         assert low <= result[measure].value <= high

@@ -40,14 +40,24 @@ def test_finite_queue_with_constant_service():
     steps = np.array([np.append(np.zeros(max(i - 1, 0)), arrivals)[:K] for i in range(K)])
     steps[:, -1] = 1 - steps[:, :-1].sum(axis=1)
     empty = np.linalg.matrix_power(steps, 4096)[0, 0]
-    result = solve(f"state n: 0..{K} event a when n < {K} rate {rate} -> n += 1 event s when n > 0 after constant(1) -> n -= 1 measure full = prob(n == {K})")
+    result = solve(
+        f"state n: 0..{K} event a when n < {K} rate {rate} -> n += 1 event s when n > 0 after constant(1) -> n -= 1 measure full = prob(n == {K})"
+    )
     assert_right(result["full"], 1 - 1 / (empty + rate), known_to=1e-12)
 
 
-@pytest.mark.parametrize(("time", "transform"), [("constant(1.25)", lambda s: math.exp(-1.25 * s)), ("gamma(1.25, 1.6)", lambda s: (1 + 2 * s) ** -0.625)])
+@pytest.mark.parametrize(
+    ("time", "transform"),
+    [
+        ("constant(1.25)", lambda s: math.exp(-1.25 * s)),
+        ("gamma(1.25, 1.6)", lambda s: (1 + 2 * s) ** -0.625),
+    ],
+)
 def test_general_arrivals(time, transform):
     root = optimize.brentq(lambda z: transform(1 - z) - z, 0, 0.99, xtol=1e-16)
-    result = solve(f"state n: 0..inf event a after {time} -> n += 1 event s when n > 0 rate 1 -> n -= 1 measure L = mean(n) measure seen = mean(n, seen_by = a)")
+    result = solve(
+        f"state n: 0..inf event a after {time} -> n += 1 event s when n > 0 rate 1 -> n -= 1 measure L = mean(n) measure seen = mean(n, seen_by = a)"
+    )
     assert_right(result["L"], 0.8 / (1 - root), known_to=1e-13)
     assert_right(result["seen"], root / (1 - root), known_to=1e-13)
 
@@ -59,21 +69,30 @@ def test_finite_source_with_one_general_repairer():
     def transform(s):
         return (math.exp(-s) - math.exp(-2 * s)) / s
 
-    total = sum(math.comb(count - 1, k) * math.prod(1 / transform(i * rate) - 1 for i in range(1, k + 1)) for k in range(count))
-    result = solve(f"state n: 0..{count} event f rate ({count} - n) * {rate} -> n += 1 event r when n > 0 after uniform(1, 2) -> n -= 1 measure idle = prob(n == 0)")
+    total = sum(
+        math.comb(count - 1, k) * math.prod(1 / transform(i * rate) - 1 for i in range(1, k + 1))
+        for k in range(count)
+    )
+    result = solve(
+        f"state n: 0..{count} event f rate ({count} - n) * {rate} -> n += 1 event r when n > 0 after uniform(1, 2) -> n -= 1 measure idle = prob(n == 0)"
+    )
     assert_right(result["idle"], 1 / (1 + count * rate * mean * total), known_to=1e-13)
 
 
 def test_rare_failure_under_a_general_repair():
     spec = "state n: 0..2 event f when n < 2 rate 1e-9 -> n += 1 event r when n == 1 after weibull(2, 3) -> n = 0 measure t = time_to(n == 2)"
     with mpmath.workdps(40):
-        caught = mpmath.quad(lambda t: -mpmath.expm1(-t / 10**9) * 2 * t / 9 * mpmath.exp(-t * t / 9), [0, 3, 10, 60])
+        caught = mpmath.quad(
+            lambda t: -mpmath.expm1(-t / 10**9) * 2 * t / 9 * mpmath.exp(-t * t / 9), [0, 3, 10, 60]
+        )
     assert_right(solve(spec)["t"], 1e9 * (1 + 1 / caught), known_to=1e-14)
 
 
 def test_speed_gives_processor_sharing_its_insensitive_form():
     spec = "state n: 0..5 event a when n < 5 rate 0.8 -> n += 1 event s after erlang(3, 1) speed 1 / n copies n -> n -= 1 measure L = mean(n)"
-    assert_right(solve(spec)["L"], np.dot(birth_death(lambda n: 0.8, lambda n: 1, 5), range(6)), known_to=1e-14)
+    assert_right(
+        solve(spec)["L"], np.dot(birth_death(lambda n: 0.8, lambda n: 1, 5), range(6)), known_to=1e-14
+    )
 
 
 @pytest.mark.parametrize("time", ["erlang(2, 1)", "constant(1)"])
@@ -100,13 +119,19 @@ def test_a_jump_in_time_is_simulated_or_refused():
 def test_two_general_clocks_are_simulated_with_the_reason():
     spec = "state n: 0..3 event a when n < 3 after uniform(1, 2) -> n += 1 event s when n > 0 after constant(1) -> n -= 1 measure L = mean(n)"
     measure = solve(spec)["L"]
-    assert measure.value == pytest.approx(2 / 3, abs=2 * measure.error) and "run at the same time" in measure.note
+    assert (
+        measure.value == pytest.approx(2 / 3, abs=2 * measure.error)
+        and "run at the same time" in measure.note
+    )
     with pytest.raises(sojourn.SolveError, match="run at the same time"):
         solve(spec, method="exact")
 
 
 def test_matrix_geometric_measures():
-    spec = MM1.format(start=0, when="") + "measure L = mean(n) measure v = var(n) measure far = prob(n > 500) measure q = quantile(n, 0.99) measure f = freq(s)"
+    spec = (
+        MM1.format(start=0, when="")
+        + "measure L = mean(n) measure v = var(n) measure far = prob(n > 500) measure q = quantile(n, 0.99) measure f = freq(s)"
+    )
     result = solve(spec, l=0.9)
     assert result["L"].algorithm == "matrix-geometric"
     for measure, truth in zip(result.values(), (9, 90, 0.9**501, 43, 0.9), strict=True):
@@ -120,7 +145,9 @@ def test_a_change_of_form_far_out_is_noticed():
 
 
 def test_a_far_peak_is_found():
-    result = solve("state n: 0..inf event a rate 5000 -> n += 1 event s rate n -> n -= 1 measure L = mean(n) measure e = mean(exp(-n / 5000))")
+    result = solve(
+        "state n: 0..inf event a rate 5000 -> n += 1 event s rate n -> n -= 1 measure L = mean(n) measure e = mean(exp(-n / 5000))"
+    )
     assert_right(result["L"], 5000)
     assert_right(result["e"], math.exp(5000 * math.expm1(-1 / 5000)), known_to=1e-13)
 
@@ -140,7 +167,10 @@ def test_drifting_away(scale):
 
 def test_busy_period_and_a_rare_target_in_a_stable_queue():
     assert_right(solve(MM1.format(start=1, when="") + "measure t = time_to(n == 0)", l=0.95)["t"], 20)
-    rare = MM1.format(start=0, when="") + "state dead: bool event die rate 1e-25 -> dead = true measure t = time_to(dead)"
+    rare = (
+        MM1.format(start=0, when="")
+        + "state dead: bool event die rate 1e-25 -> dead = true measure t = time_to(dead)"
+    )
     assert_right(solve(rare, l=0.8)["t"], 1e25)
 
 

@@ -39,7 +39,10 @@ def test_papers_show_measures_studies_and_corrections(papers):
         page, spec = (papers / f"{name}.html").read_text(), bundled()[name].read_text()
         assert f'href="{name}.html"' in index and "could not be computed" not in page
         body = html.unescape(page[: page.index('<pre class="source">')])
-        assert all(title in body for title in re.findall(r'^(?:note|table|plot|optimum|published) "([^"]*)"', spec, re.MULTILINE))
+        assert all(
+            title in body
+            for title in re.findall(r'^(?:note|table|plot|optimum|published) "([^"]*)"', spec, re.MULTILINE)
+        )
         assert "<math" in body and "<svg" in body and "\\" not in body
     assert "2.60470 × 10<sup>−13</sup>" in (papers / "time_shared_repair.html").read_text()
     assert "None of the 33 printed values agree" in (papers / "standby_reliability.html").read_text()
@@ -48,7 +51,12 @@ def test_papers_show_measures_studies_and_corrections(papers):
 @pytest.mark.xdist_group("papers")
 def test_in_a_browser(papers):
     playwright = pytest.importorskip("playwright.sync_api")
-    program = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome") or pytest.skip("no Chromium on the PATH")
+    program = (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+        or pytest.skip("no Chromium on the PATH")
+    )
     with playwright.sync_playwright() as driver:
         page, complaints = driver.chromium.launch(executable_path=program).new_page(), []
         page.on("console", lambda message: complaints.append(message.text))
@@ -66,8 +74,13 @@ def test_users_text_stays_text_and_failed_parts_say_why(cli):
     assert cli("report", "m.sj", spec=SPEC).status == 0
     page = Path("m.html").read_text()
     assert "</script>" not in page and html.unescape(re.search("<h1>(.*)</h1>", page)[1]) == HOSTILE
-    assert any("$x$ 5% _d {e} \\f" in html.unescape(svg) for svg in re.findall("<svg.*?</svg>", page, re.DOTALL))
-    assert all(words in page for words in ("division by zero", "there is no file", "No design meets", "Balance equations"))
+    assert any(
+        "$x$ 5% _d {e} \\f" in html.unescape(svg) for svg in re.findall("<svg.*?</svg>", page, re.DOTALL)
+    )
+    assert all(
+        words in page
+        for words in ("division by zero", "there is no file", "No design meets", "Balance equations")
+    )
     cli("report", "m.sj", "-o", "again.html")
     assert Path("again.html").read_text() == page
 
@@ -76,29 +89,52 @@ def test_markdown(cli):
     assert cli("report", "m.sj", "-o", "m.md", spec=SPEC).status == 0
     text = Path("m.md").read_text()
     title = text.partition("\n")[0].removeprefix("# ")
-    assert re.sub(r"\\(.)", r"\1", title) == HOSTILE and not re.search(r"[<&$_*\[]", re.sub(r"\\.", "", title))
-    assert all(Path(link).is_file() for link in re.findall(r"\]\((m-figures/[^)]*)\)", text)) and "m-figures" in text
+    assert re.sub(r"\\(.)", r"\1", title) == HOSTILE and not re.search(
+        r"[<&$_*\[]", re.sub(r"\\.", "", title)
+    )
+    assert (
+        all(Path(link).is_file() for link in re.findall(r"\]\((m-figures/[^)]*)\)", text))
+        and "m-figures" in text
+    )
 
 
-@pytest.mark.skipif(not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="pdflatex is not installed")
+@pytest.mark.skipif(
+    not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="pdflatex is not installed"
+)
 @pytest.mark.parametrize("spec", ["m.sj", "closed_network", "standby_reliability"])
 def test_latex_compiles(cli, spec):
     assert cli("report", spec, "-o", "my report.tex", spec=SPEC).status == 0
-    subprocess.run(["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "my report.tex"], check=True, capture_output=True)
-    text = subprocess.run(["pdftotext", "my report.pdf", "-"], check=True, capture_output=True, text=True).stdout
+    subprocess.run(
+        ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "my report.tex"],
+        check=True,
+        capture_output=True,
+    )
+    text = subprocess.run(
+        ["pdftotext", "my report.pdf", "-"], check=True, capture_output=True, text=True
+    ).stdout
     assert "Results" in text and (spec != "m.sj" or "a < b & c $x$ 5% _d {e} \\f" in text)
 
 
 def test_a_failed_run_leaves_the_old_report(cli):
     Path("m.html").write_text("old")
-    assert cli("report", "m.sj", spec="state n: 0..1 event e rate 1 -> n += 1 measure m = mean(n)").status == 2
-    assert sorted(path.name for path in Path().iterdir()) == ["m.html", "m.sj"] and Path("m.html").read_text() == "old"
+    assert (
+        cli("report", "m.sj", spec="state n: 0..1 event e rate 1 -> n += 1 measure m = mean(n)").status == 2
+    )
+    assert (
+        sorted(path.name for path in Path().iterdir()) == ["m.html", "m.sj"]
+        and Path("m.html").read_text() == "old"
+    )
 
 
 def test_templates_can_be_extended(cli):
     Path("mine").mkdir()
-    Path("mine/report.html").write_text('{% extends "sojourn/report.html" %}{% block footer %}Our lab{% endblock %}')
-    assert cli("report", "m.sj", "--templates", "mine", spec="measure m = 1").status == 0 and "Our lab" in Path("m.html").read_text()
+    Path("mine/report.html").write_text(
+        '{% extends "sojourn/report.html" %}{% block footer %}Our lab{% endblock %}'
+    )
+    assert (
+        cli("report", "m.sj", "--templates", "mine", spec="measure m = 1").status == 0
+        and "Our lab" in Path("m.html").read_text()
+    )
     Path("mine/report.html").write_text("{% broken")
     assert cli("report", "m.sj", "--templates", "mine").status == 2
 
@@ -106,10 +142,21 @@ def test_templates_can_be_extended(cli):
 def test_watch_survives_errors(tmp_path):
     spec, page = tmp_path / "m.sj", tmp_path / "m.html"
     spec.write_text('model "First" measure m = 1')
-    with subprocess.Popen([sys.executable, "-m", "sojourn", "report", "m.sj", "--watch"], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as watcher:
+    with subprocess.Popen(
+        [sys.executable, "-m", "sojourn", "report", "m.sj", "--watch"],
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as watcher:
         try:
-            for text, shown in (('model "Broken" measure m = ', "First"), ('model "Second" measure m = 2', "First"), ("", "Second")):
-                assert any("watching" in line for line in watcher.stderr) and f"<h1>{shown}" in page.read_text()
+            for text, shown in (
+                ('model "Broken" measure m = ', "First"),
+                ('model "Second" measure m = 2', "First"),
+                ("", "Second"),
+            ):
+                assert (
+                    any("watching" in line for line in watcher.stderr) and f"<h1>{shown}" in page.read_text()
+                )
                 time.sleep(0.05)
                 spec.write_text(text)
         finally:

@@ -62,6 +62,8 @@ def test_published_files_stay_inside_the_folder(cli, tmp_path, file):
     (tmp_path / "secret.csv").write_text("m\n1\n")
     (tmp_path / "in").mkdir()
     (tmp_path / "in" / "link.csv").symlink_to(tmp_path / "secret.csv")
-    (tmp_path / "in" / "m.sj").write_text(f'measure m = 1 published "T" from "{file.replace("ABSOLUTE", str(tmp_path / "secret.csv"))}"')
+    (tmp_path / "in" / "m.sj").write_text(
+        f'measure m = 1 published "T" from "{file.replace("ABSOLUTE", str(tmp_path / "secret.csv"))}"'
+    )
     ran = cli("check", "in/m.sj")
     assert ran.status == 2 and "in or below the spec's folder" in ran.err

@@ -43,7 +43,10 @@ def test_intervals_cover():
 
 def test_one_seed_gives_one_result():
     model = sojourn.load("repair_shop")
-    one, two, other = (model.simulate(tolerance=0.05, **options).to_dict() for options in ({"jobs": 1}, {"jobs": 3}, {"seed": 2}))
+    one, two, other = (
+        model.simulate(tolerance=0.05, **options).to_dict()
+        for options in ({"jobs": 1}, {"jobs": 3}, {"seed": 2})
+    )
     assert one == two != other
 
 
@@ -55,13 +58,31 @@ def test_requested_precision_and_the_cap():
 
 
 def test_an_unseen_event_is_a_bound():
-    result = solve(chain_spec({(0, 1): 1, (1, 0): 1, (1, 2): 1e-12, (2, 0): 1}, "p = prob(s == 2)", "f = freq(e2)", "r = reach(s == 2, by = 1)"), method="simulate", max_events=10**6)
+    result = solve(
+        chain_spec(
+            {(0, 1): 1, (1, 0): 1, (1, 2): 1e-12, (2, 0): 1},
+            "p = prob(s == 2)",
+            "f = freq(e2)",
+            "r = reach(s == 2, by = 1)",
+        ),
+        method="simulate",
+        max_events=10**6,
+    )
     assert all(m.value == 0 and m.error > 1e-12 and "bound" in m.note for m in result.values())
 
 
 def test_several_closed_classes():
-    spec = chain_spec({(0, 1): 4, (0, 3): 6, (1, 2): 10, (2, 1): 10, (3, 4): 10, (4, 3): 10}, "p = prob(s == 1)", "t = time_to(s == 1)", "r = reach(s == 1)")
-    for measure, truth in zip(solve(spec, method="simulate", tolerance=0.1, max_events=3 * 10**7).values(), (0.2, math.inf, 0.4), strict=True):
+    spec = chain_spec(
+        {(0, 1): 4, (0, 3): 6, (1, 2): 10, (2, 1): 10, (3, 4): 10, (4, 3): 10},
+        "p = prob(s == 1)",
+        "t = time_to(s == 1)",
+        "r = reach(s == 1)",
+    )
+    for measure, truth in zip(
+        solve(spec, method="simulate", tolerance=0.1, max_events=3 * 10**7).values(),
+        (0.2, math.inf, 0.4),
+        strict=True,
+    ):
         assert_covers(measure, truth)
 
 
@@ -71,7 +92,9 @@ def test_slow_warm_up_is_detected():
 
 
 def test_unstable_queue_is_refused():
-    spec = "state n: 0..inf event a rate 1.1 -> n += 1 event s when n > 0 rate 1 -> n -= 1 measure L = mean(n)"
+    spec = (
+        "state n: 0..inf event a rate 1.1 -> n += 1 event s when n > 0 rate 1 -> n -= 1 measure L = mean(n)"
+    )
     assert "unstable" in solve(spec, method="simulate", max_events=5 * 10**6)["L"].problem
 
 

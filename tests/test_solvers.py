@@ -8,7 +8,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import assert_right, birth_death, chain_spec, gain_exactly, generator_in_fractions, solve, stationary_exactly
+from support import (
+    assert_right,
+    birth_death,
+    chain_spec,
+    gain_exactly,
+    generator_in_fractions,
+    solve,
+    stationary_exactly,
+)
 
 import sojourn
 from sojourn.compiler.markov.space import explore
@@ -37,11 +45,19 @@ def _hitting_chance(edges, goal):
 
 @given(_CHAINS)
 def test_random_chains_against_fractions(edges):
-    result = solve(chain_spec(edges, "p[k in 0..6] = prob(s == k)", "r = reach(s == 3)", "t = total(s + 1, until = s == 3)"))
+    result = solve(
+        chain_spec(
+            edges, "p[k in 0..6] = prob(s == k)", "r = reach(s == 3)", "t = total(s + 1, until = s == 3)"
+        )
+    )
     for state in range(7):
         group = _reachable(edges, state)
         recurrent = all(state in _reachable(edges, other) for other in group)
-        truth = _hitting_chance(edges, group) * stationary_exactly(edges, sorted(group))[state] if recurrent else 0
+        truth = (
+            _hitting_chance(edges, group) * stationary_exactly(edges, sorted(group))[state]
+            if recurrent
+            else 0
+        )
         assert_right(result[f"p[{state}]"], truth)
     chance = _hitting_chance(edges, {3})
     assert_right(result["r"], chance)
@@ -53,7 +69,12 @@ def test_random_chains_against_fractions(edges):
 def test_random_transients_against_high_precision(edges, time):
     result = solve(chain_spec(edges, f"p[k in 0..6] = prob(s == k, at = {time!r})"))
     with mpmath.workdps(120):
-        rates = mpmath.matrix([[mpmath.mpf(x.numerator) / x.denominator for x in row] for row in generator_in_fractions(edges, range(7))])
+        rates = mpmath.matrix(
+            [
+                [mpmath.mpf(x.numerator) / x.denominator for x in row]
+                for row in generator_in_fractions(edges, range(7))
+            ]
+        )
         truth = mpmath.expm(rates * time)
     for state in range(7):
         if truth[0, state] > 1e-80:
@@ -89,12 +110,21 @@ def test_stationary_solvers_on_one_chain(solver):
 
 
 def test_a_rare_link_does_not_fool_the_iteration():
-    spec = _machines([7, 7, 7, 7, 7, 1], [1, 1, 1, 1, 1, 1e-13], [1, 2, 3, 1, 2, 3e-13], "measure m = mean(x[6])")
+    spec = _machines(
+        [7, 7, 7, 7, 7, 1], [1, 1, 1, 1, 1, 1e-13], [1, 2, 3, 1, 2, 3e-13], "measure m = mean(x[6])"
+    )
     assert_right(solve(spec)["m"], 0.25)
 
 
 def test_few_likely_states_among_many():
-    result = solve(_machines([300, 300], [0.001, 0.002], [1, 1], "measure m = mean(x[1] + x[2]) measure rare = prob(x[1] >= 12)"))
+    result = solve(
+        _machines(
+            [300, 300],
+            [0.001, 0.002],
+            [1, 1],
+            "measure m = mean(x[1] + x[2]) measure rare = prob(x[1] >= 12)",
+        )
+    )
     assert "likeliest" in result["m"].algorithm
     assert_right(result["m"], 300 * (0.001 / 1.001 + 0.002 / 1.002))
     assert_right(result["rare"], stats.binom.sf(11, 300, 0.001 / 1.001), known_to=1e-13)
@@ -119,8 +149,12 @@ def test_two_wells_beyond_the_range_of_floats():
 
 
 def test_deep_chain():
-    result = solve("state n: 0..50000 event u when n < 50000 rate 1.0001 -> n += 1 event d when n > 0 rate 1 -> n -= 1 measure m = mean(n)")
-    assert_right(result["m"], np.dot(birth_death(lambda n: 1.0001, lambda n: 1, 50000), range(50001)), known_to=1e-12)
+    result = solve(
+        "state n: 0..50000 event u when n < 50000 rate 1.0001 -> n += 1 event d when n > 0 rate 1 -> n -= 1 measure m = mean(n)"
+    )
+    assert_right(
+        result["m"], np.dot(birth_death(lambda n: 1.0001, lambda n: 1, 50000), range(50001)), known_to=1e-12
+    )
 
 
 def _by_uniformisation(problem, asks, replies):
@@ -135,7 +169,10 @@ def _by_squaring(problem, asks, replies):
 def test_transient_solvers_on_one_chain(solver):
     space = _space(_machines([15, 15], [1, 0.02], [2, 0]))
     problem = Timed(space.graph, np.eye(1, space.size)[0], np.array([space.column(0), space.column(1)]), 1e-9)
-    asks, replies = [Ask(k, t, whole) for k in (0, 1) for t in (0.4, 3.0, 250.0) for whole in (False, True)], {}
+    asks, replies = (
+        [Ask(k, t, whole) for k in (0, 1) for t in (0.4, 3.0, 250.0) for whole in (False, True)],
+        {},
+    )
     solver(problem, asks, replies)
     for ask in asks:
         limit, speed = ((5, 3), (15, 0.02))[ask.reward]
@@ -145,7 +182,9 @@ def test_transient_solvers_on_one_chain(solver):
         assert replies[ask].error <= 1e-9 * truth
 
 
-@pytest.mark.parametrize(("sizes", "time"), [([80, 80], 1e9), ([80, 80], 3e5), ([9, 9, 9, 9, 3], 3e3), ([400, 400], 0.01)])
+@pytest.mark.parametrize(
+    ("sizes", "time"), [([80, 80], 1e9), ([80, 80], 3e5), ([9, 9, 9, 9, 3], 3e3), ([400, 400], 0.01)]
+)
 def test_large_stiff_transients(sizes, time):
     slow = 1e-5 if len(sizes) == 2 else 1e-3
     ups, downs = [slow, *[1] * (len(sizes) - 1)], [slow, *[50] * (len(sizes) - 1)]
@@ -157,11 +196,19 @@ def test_large_stiff_transients(sizes, time):
 def test_slow_absorption_in_a_large_chain(time):
     extra = f"state dead: bool event die rate 1e-9 -> dead = true measure r = reach(dead, by = {time}) measure u = survive(dead, by = {time}) measure a = total(1, until = dead, by = {time})"
     result = solve(_machines([70, 70], [1, 1], [2, 2], extra))
-    for measure, truth in zip(result.values(), (-math.expm1(-1e-9 * time), math.exp(-1e-9 * time), -1e9 * math.expm1(-1e-9 * time)), strict=True):
+    for measure, truth in zip(
+        result.values(),
+        (-math.expm1(-1e-9 * time), math.exp(-1e-9 * time), -1e9 * math.expm1(-1e-9 * time)),
+        strict=True,
+    ):
         assert_right(measure, truth)
 
 
 def test_tiny_transient_probabilities():
     spec = "state n: 0..400 event u when n < 400 rate 1 -> n += 1 measure early = reach(n == 30, by = 0.5) measure far = reach(n == 300, by = 60) measure late = survive(n == 300, by = 700)"
-    for measure, truth in zip(solve(spec).values(), (stats.poisson.sf(29, 0.5), stats.poisson.sf(299, 60), stats.poisson.cdf(299, 700)), strict=True):
+    for measure, truth in zip(
+        solve(spec).values(),
+        (stats.poisson.sf(29, 0.5), stats.poisson.sf(299, 60), stats.poisson.cdf(299, 700)),
+        strict=True,
+    ):
         assert_right(measure, truth, known_to=1e-12)

@@ -28,9 +28,22 @@ def test_ranges(vary, values):
 
 
 def test_failed_points_are_marked_and_the_rest_go_on(cli):
-    ran = cli("sweep", "m.sj", "--vary", "l in [-1, 0, 0.5, 2]", "--format", "json", spec=QUEUE + 'require l >= 0 "no"')
+    ran = cli(
+        "sweep",
+        "m.sj",
+        "--vary",
+        "l in [-1, 0, 0.5, 2]",
+        "--format",
+        "json",
+        spec=QUEUE + 'require l >= 0 "no"',
+    )
     rows = json.loads(ran.out)
-    assert ran.status == 3 and [row["measures"]["L"]["value"] for row in rows] == [None, 0, pytest.approx(1), None]
+    assert ran.status == 3 and [row["measures"]["L"]["value"] for row in rows] == [
+        None,
+        0,
+        pytest.approx(1),
+        None,
+    ]
     assert "does not hold" in rows[0]["measures"]["L"]["problem"] and "unstable" in rows[3]["problem"]
 
 
@@ -45,13 +58,23 @@ def test_sweeps_match_single_solves_when_the_structure_changes():
 def test_formats(cli):
     arguments = ("sweep", "repair_shop", "--vary", "N in 1..2", "--show", "failed,2 * MTTF", "--format")
     frame = pandas.read_csv(io.StringIO(cli(*arguments, "csv").out))
-    direct = pandas.DataFrame(sojourn.load("repair_shop").sweep("N in 1..2", show=["failed", "2 * MTTF"]).columns)
+    direct = pandas.DataFrame(
+        sojourn.load("repair_shop").sweep("N in 1..2", show=["failed", "2 * MTTF"]).columns
+    )
     pandas.testing.assert_frame_equal(frame, direct)
     assert "\\toprule" in cli(*arguments, "latex").out
 
 
 def test_text_in_csv_is_never_a_formula(cli):
-    rows = list(csv.reader(io.StringIO(cli("sweep", "m.sj", "--vary", "l in [0.5]", "--show", "-L", "--format", "csv", spec=QUEUE).out)))
+    rows = list(
+        csv.reader(
+            io.StringIO(
+                cli(
+                    "sweep", "m.sj", "--vary", "l in [0.5]", "--show", "-L", "--format", "csv", spec=QUEUE
+                ).out
+            )
+        )
+    )
     assert rows[0][1] == "'-L" and float(rows[1][1]) == pytest.approx(-1)
 
 
@@ -73,9 +96,15 @@ def test_mixed_optimum_matches_brute_force():
     best = model.optimize()
     grid = model.sweep("S in 0..8, mu in 0.5..4 step 0.02", show="cost,availability")
     brute = min((row for row in grid if row["availability"].value >= 0.99), key=lambda row: row["cost"].value)
-    assert best.design["S"] == brute.parameters["S"] and best.design["mu"] == pytest.approx(brute.parameters["mu"], abs=0.02)
+    assert best.design["S"] == brute.parameters["S"] and best.design["mu"] == pytest.approx(
+        brute.parameters["mu"], abs=0.02
+    )
     assert brute["cost"].value - 0.2 < best.result["cost"].value <= brute["cost"].value
-    assert best.result["availability"].value >= 0.99 and best.binding == ("availability >= 0.99",) and not best.proven
+    assert (
+        best.result["availability"].value >= 0.99
+        and best.binding == ("availability >= 0.99",)
+        and not best.proven
+    )
 
 
 def test_continuous_optimum_past_unstable_points():
@@ -85,8 +114,12 @@ def test_continuous_optimum_past_unstable_points():
 
 
 def test_several_starts_find_the_better_of_two_basins():
-    model = sojourn.loads("param x = 0 param y = 0 measure f = min((x - 1)^2 + (y - 1)^2 + 0.1, 3 * (x - 8)^2 + (y - 7)^2)")
-    assert model.optimize(minimize="f", vary="x in 0..10, y in 0..10").design == pytest.approx({"x": 8, "y": 7}, abs=1e-4)
+    model = sojourn.loads(
+        "param x = 0 param y = 0 measure f = min((x - 1)^2 + (y - 1)^2 + 0.1, 3 * (x - 8)^2 + (y - 7)^2)"
+    )
+    assert model.optimize(minimize="f", vary="x in 0..10, y in 0..10").design == pytest.approx(
+        {"x": 8, "y": 7}, abs=1e-4
+    )
 
 
 def test_large_discrete_spaces_are_searched(monkeypatch):
@@ -97,8 +130,21 @@ def test_large_discrete_spaces_are_searched(monkeypatch):
 
 
 def test_infeasible_shows_the_nearest_miss(cli):
-    ran = cli("optimize", "two_mode_repair", "--vary", "S in 0..3", "--subject-to", "AV >= 0.999", "--format", "json")
-    assert ran.status == 3 and "nearest miss is S = 3" in ran.err and json.loads(ran.out)["optimum"]["feasible"] is False
+    ran = cli(
+        "optimize",
+        "two_mode_repair",
+        "--vary",
+        "S in 0..3",
+        "--subject-to",
+        "AV >= 0.999",
+        "--format",
+        "json",
+    )
+    assert (
+        ran.status == 3
+        and "nearest miss is S = 3" in ran.err
+        and json.loads(ran.out)["optimum"]["feasible"] is False
+    )
 
 
 TWO_STATE = """param l = 0.3 param mu = 2 * l + 1 param t = 0.7 param p = 0.4 state n: 0..2
@@ -111,7 +157,10 @@ event r when n == 1 after exponential(mu) -> n = 0 """
     [
         ("mean(n)", lambda l, mu, t, p: l * p / (l * p + mu)),
         ("l^2 * var(n) + t", lambda l, mu, t, p: l**2 * l * p * mu / (l * p + mu) ** 2 + t),
-        ("mean(n * l, at = t)", lambda l, mu, t, p: l * l * p / (l * p + mu) * (1 - np.exp(-(l * p + mu) * t))),
+        (
+            "mean(n * l, at = t)",
+            lambda l, mu, t, p: l * l * p / (l * p + mu) * (1 - np.exp(-(l * p + mu) * t)),
+        ),
         ("time_to(n == 1)", lambda l, mu, t, p: 1 / (l * p)),
         ("survive(n == 1, by = t)", lambda l, mu, t, p: np.exp(-l * p * t)),
         ("total(1, until = n == 1, by = t)", lambda l, mu, t, p: (1 - np.exp(-l * p * t)) / (l * p)),
@@ -124,7 +173,9 @@ def test_slopes_match_closed_forms(measure, closed_form, by):
     point[by] += 1e-30j
     found = solve(f"{TWO_STATE} measure m = {measure} measure d = slope(m, {by})")["d"]
     assert "differences" not in found.algorithm
-    assert_right(found, complex(closed_form(mu=2 * point["l"] + 1, **point)).imag * 1e30, 1e-10, known_to=1e-13)
+    assert_right(
+        found, complex(closed_form(mu=2 * point["l"] + 1, **point)).imag * 1e30, 1e-10, known_to=1e-13
+    )
 
 
 def test_slopes_of_queues():
@@ -142,7 +193,12 @@ def test_slope_of_a_huge_passage_time():
 
 def test_a_kink_has_no_slope():
     assert "kink" in solve("param a = 1 measure d = slope(max(a, 1), a)")["d"].problem
-    assert "kink" in solve(QUEUE.replace("rate l", "rate if l > 0.5 then 0.5 else l") + "measure d = slope(L, l)")["d"].problem
+    assert (
+        "kink"
+        in solve(QUEUE.replace("rate l", "rate if l > 0.5 then 0.5 else l") + "measure d = slope(L, l)")[
+            "d"
+        ].problem
+    )
 
 
 def test_elasticities_are_ranked():

@@ -20,13 +20,19 @@ def rows(**options):
 @pytest.fixture
 def cluster(tmp_path):
     distributed = pytest.importorskip("distributed")
-    file, common = tmp_path / "scheduler.json", ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    file, common = (
+        tmp_path / "scheduler.json",
+        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
+    )
 
     def start(*arguments):
         command = [sys.executable, "-m", "dask", *arguments, *common, "--scheduler-file", str(file)]
         return subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL)
 
-    processes = [start("scheduler", "--port", "0"), *(start("worker", "--nthreads", "1", "--no-nanny") for _ in range(2))]
+    processes = [
+        start("scheduler", "--port", "0"),
+        *(start("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)),
+    ]
     try:
         with distributed.Client(scheduler_file=str(file), timeout=60) as client:
             client.wait_for_workers(2, timeout=60)
@@ -50,7 +56,9 @@ def test_dask_also_when_a_worker_is_stopped(cluster):
     def stop_worker():
         deadline = time.monotonic() + 60
         while time.monotonic() < deadline and not stopped_midway:
-            states = client.run_on_scheduler(lambda dask_scheduler: [task.state for task in dask_scheduler.tasks.values()])
+            states = client.run_on_scheduler(
+                lambda dask_scheduler: [task.state for task in dask_scheduler.tasks.values()]
+            )
             if "memory" in states and "processing" in states:
                 worker.kill()
                 stopped_midway.append(True)
@@ -60,5 +68,8 @@ def test_dask_also_when_a_worker_is_stopped(cluster):
     shared = rows(scheduler=address)
     stopper.join()
     assert stopped_midway and shared == rows()
-    assert model.simulate(tolerance=0.05, scheduler=address).to_dict() == model.simulate(tolerance=0.05).to_dict()
+    assert (
+        model.simulate(tolerance=0.05, scheduler=address).to_dict()
+        == model.simulate(tolerance=0.05).to_dict()
+    )
     assert model.optimize(scheduler=address).to_dict() == model.optimize().to_dict()

@@ -35,7 +35,10 @@ def run(arguments: list[str]) -> int:
         click.echo("sojourn: interrupted", err=True)
         return terminal.INTERRUPTED
     except MemoryError:
-        click.echo("sojourn: error: the machine ran out of memory\n  lower --max-states, or use --method simulate", err=True)
+        click.echo(
+            "sojourn: error: the machine ran out of memory\n  lower --max-states, or use --method simulate",
+            err=True,
+        )
         return 3
     except BrokenPipeError:
         with contextlib.suppress(OSError):

@@ -10,9 +10,9 @@ from sojourn import _tasks
 from sojourn._loading import load_checked, locate
 from sojourn.cli import terminal
 from sojourn.cli.shared import Call, complete_spec, measure_option, shared_options, show_option, vary_option
-from sojourn.grammar.files import write_files
 from sojourn.grammar import syntax as s
 from sojourn.grammar.diagnostics import SojournError, SpecError
+from sojourn.grammar.files import write_files
 from sojourn.grammar.version import VERSION
 from sojourn.report import formats, tables
 from sojourn.report.blocks import Cell, Table
@@ -39,24 +39,44 @@ def commands() -> None:
 
 
 @commands.command("list", epilog=_examples("list"))
-@click.option("--format", type=click.Choice(["table", "json", "csv", "latex"]), default="table", help="How to print the list.")
+@click.option(
+    "--format",
+    type=click.Choice(["table", "json", "csv", "latex"]),
+    default="table",
+    help="How to print the list.",
+)
 def list_specs(format: str) -> None:
     """List the bundled specs."""
     titles = {name: load_checked(path).title for name, path in bundled().items()}
     rows: list[list[Cell]] = [[name, title] for name, title in titles.items()]
-    terminal.show(format, Table(["name", "title"], rows), [{"name": name, "title": title} for name, title in titles.items()])
+    terminal.show(
+        format,
+        Table(["name", "title"], rows),
+        [{"name": name, "title": title} for name, title in titles.items()],
+    )
 
 
 @commands.command(epilog=_examples("new shop.sj", "new calls.sj --from erlang_c"))
 @click.argument("file", type=click.Path(path_type=Path))
-@click.option("--from", "origin", metavar="NAME", default=STARTER, show_default=True, shell_complete=complete_spec, help="The spec to start from.")
+@click.option(
+    "--from",
+    "origin",
+    metavar="NAME",
+    default=STARTER,
+    show_default=True,
+    shell_complete=complete_spec,
+    help="The spec to start from.",
+)
 def new(file: Path, origin: str) -> None:
     """Start a spec as a copy of a bundled one."""
     from sojourn.runtime.studies.published import published_path
 
     model = load_checked(origin)
     files = {file: locate(origin).read_bytes()}
-    files |= {file.parent / study.file: published_path(model, study).read_bytes() for study in model.declarations(s.Published)}
+    files |= {
+        file.parent / study.file: published_path(model, study).read_bytes()
+        for study in model.declarations(s.Published)
+    }
     for path, data in files.items():
         if os.path.lexists(path) and (path == file or not path.is_file() or path.read_bytes() != data):
             raise SpecError.at(None, f"{path} already exists", "choose another name, or remove it first")
@@ -74,15 +94,28 @@ def check(call: Call, specs: tuple[str, ...]) -> int:
         try:
             warnings = _tasks.check(*call.load(spec), call.options)
             terminal.tell(warnings)
-            click.echo(f"{spec}: ok" + f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" * bool(warnings))
+            click.echo(
+                f"{spec}: ok" + f", with {len(warnings)} warning{'s' * (len(warnings) > 1)}" * bool(warnings)
+            )
         except SojournError as error:
             statuses.append(terminal.complain(error))
     return min(statuses, default=0)
 
 
-@commands.command("compile", epilog=_examples("compile ggr_diffusion", "compile shop.sj -o shop.npz", "compile tandem.prism -o tandem.sj"))
+@commands.command(
+    "compile",
+    epilog=_examples(
+        "compile ggr_diffusion", "compile shop.sj -o shop.npz", "compile tandem.prism -o tandem.sj"
+    ),
+)
 @_spec
-@click.option("-o", "--output", type=click.Path(path_type=Path), metavar="FILE", help="Write .npz, .mtx, .dot, .prism or .sj.")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Write .npz, .mtx, .dot, .prism or .sj.",
+)
 @shared_options
 def compile_spec(call: Call, spec: str, output: Path | None) -> None:
     """Print states and transitions, or drift and variance; or export."""
@@ -99,14 +132,24 @@ def compile_spec(call: Call, spec: str, output: Path | None) -> None:
         return
     instance = model.bind(overrides)
     is_diffusion = Solver(model, None, call.options).method_for(instance) == "diffusion"
-    text, table, data = listing.diffusion_listing(instance) if is_diffusion else listing.chain_listing(instance, call.options.max_states, call.format == "table")
+    text, table, data = (
+        listing.diffusion_listing(instance)
+        if is_diffusion
+        else listing.chain_listing(instance, call.options.max_states, call.format == "table")
+    )
     if call.format == "table":
         click.echo(f"{model.name}: {text}", nl=False)
     else:
         terminal.show(call.format, table, {"model": model.name} | data)
 
 
-@commands.command(epilog=_examples("solve two_mode_repair --set R=3,S=1 --show AV,cost", "solve shop.sj --measure 'full = prob(n == 5)'", "solve ggr_diffusion --compare"))
+@commands.command(
+    epilog=_examples(
+        "solve two_mode_repair --set R=3,S=1 --show AV,cost",
+        "solve shop.sj --measure 'full = prob(n == 5)'",
+        "solve ggr_diffusion --compare",
+    )
+)
 @_spec
 @show_option
 @measure_option
@@ -123,36 +166,67 @@ def solve(call: Call, spec: str, show: tuple[str, ...], measures: tuple[str, ...
 
     found = compare_methods(model, overrides, names, call.options)
     refusals = [f"{method} does not apply: {reason}" for method, reason in found.refusals.items()]
-    terminal.show(call.format, tables.methods_table(found), found.to_dict(), [model.title], [*tables.notes_on(found.results.values()), *refusals])
+    terminal.show(
+        call.format,
+        tables.methods_table(found),
+        found.to_dict(),
+        [model.title],
+        [*tables.notes_on(found.results.values()), *refusals],
+    )
     return 0
 
 
-@commands.command(epilog=_examples("sweep standby_reliability --vary 't in 0..500' --vary 'S in [2, 4]' --show reliability", "sweep shop.sj --cases cases.csv --format csv"))
+@commands.command(
+    epilog=_examples(
+        "sweep standby_reliability --vary 't in 0..500' --vary 'S in [2, 4]' --show reliability",
+        "sweep shop.sj --cases cases.csv --format csv",
+    )
+)
 @_spec
 @vary_option
 @click.option("--cases", metavar="FILE.csv", help="One point for each row; the columns are parameters.")
 @show_option
 @measure_option
 @shared_options
-def sweep(call: Call, spec: str, vary: tuple[str, ...], cases: str | None, show: tuple[str, ...], measures: tuple[str, ...]) -> int:
+def sweep(
+    call: Call,
+    spec: str,
+    vary: tuple[str, ...],
+    cases: str | None,
+    show: tuple[str, ...],
+    measures: tuple[str, ...],
+) -> int:
     """Compute the measures over ranges or listed cases."""
     model, overrides = call.load(spec)
     model, names = _tasks.asking(model, show, measures)
     try:
         found = _tasks.run_sweep(model, vary, cases, overrides, names, call.options)
         failed = [result.problem for result in found if result.problem]
-        status, remark = 3 * bool(failed), failed and f"{len(failed)} of {len(found)} points have a problem; the first: {failed[0]}"
+        status, remark = (
+            3 * bool(failed),
+            failed and f"{len(failed)} of {len(found)} points have a problem; the first: {failed[0]}",
+        )
     except Interrupted as interruption:
         found, status = interruption.sweep, terminal.INTERRUPTED
         remark = f"interrupted; {len(found)} finished rows are printed"
     table = tables.columns_table(found) if call.format == "csv" else tables.sweep_table(found)
-    terminal.show(call.format, table, [result.to_dict() for result in found] if call.format == "json" else None, below=tables.notes_on(found))
+    terminal.show(
+        call.format,
+        table,
+        [result.to_dict() for result in found] if call.format == "json" else None,
+        below=tables.notes_on(found),
+    )
     if remark:
         click.echo(f"sojourn: {remark}", err=True)
     return status
 
 
-@commands.command(epilog=_examples("optimize two_mode_repair", "optimize shop.sj --minimize cost --vary 'S in 0..8' --vary 'mu in 0.5..4' --subject-to 'availability >= 0.99'"))
+@commands.command(
+    epilog=_examples(
+        "optimize two_mode_repair",
+        "optimize shop.sj --minimize cost --vary 'S in 0..8' --vary 'mu in 0.5..4' --subject-to 'availability >= 0.99'",
+    )
+)
 @_spec
 @click.option("--minimize", metavar="M", help="The measure to make least.")
 @click.option("--maximize", metavar="M", help="The measure to make greatest.")
@@ -166,7 +240,10 @@ def optimize(call: Call, spec: str, show: tuple[str, ...], measures: tuple[str, 
     model, overrides = call.load(spec)
     model, names = _tasks.asking(model, show, measures)
     try:
-        found, status = _tasks.run_optimum(model, overrides=overrides, show=names, options=call.options, **problem), 0
+        found, status = (
+            _tasks.run_optimum(model, overrides=overrides, show=names, options=call.options, **problem),
+            0,
+        )
     except Infeasible as error:
         found, status = error.nearest, terminal.complain(error)
     ranking = tables.designs_table(found)
@@ -174,7 +251,12 @@ def optimize(call: Call, spec: str, show: tuple[str, ...], measures: tuple[str, 
         terminal.show(call.format, ranking, None, below=tables.optimum_summary(found))
         return status
     others = ["The best designs:", *formats.as_text(ranking).splitlines()] if found.runners_up else []
-    return terminal.show_result(call.format, model.title, found.result, found.to_dict(), tables.optimum_summary(found), others) or status
+    return (
+        terminal.show_result(
+            call.format, model.title, found.result, found.to_dict(), tables.optimum_summary(found), others
+        )
+        or status
+    )
 
 
 @commands.command(epilog=_examples("sensitivity standby_reliability --show MTSF"))
@@ -192,34 +274,79 @@ def sensitivity(call: Call, spec: str, show: str | None, measures: tuple[str, ..
     if not names:
         raise SpecError.at(None, "there is no measure to study")
     found = sensitivities(model, names[0], overrides, call.options)
-    rows = [{"parameter": r.parameter, "value": jsonable(r.value), "slope": r.slope.to_dict(), "elasticity": r.elasticity.to_dict()} for r in found.rows]
-    terminal.show(call.format, tables.sensitivity_table(found), rows, [f"{model.title}: sensitivity of {found.measure}"])
+    rows = [
+        {
+            "parameter": r.parameter,
+            "value": jsonable(r.value),
+            "slope": r.slope.to_dict(),
+            "elasticity": r.elasticity.to_dict(),
+        }
+        for r in found.rows
+    ]
+    terminal.show(
+        call.format, tables.sensitivity_table(found), rows, [f"{model.title}: sensitivity of {found.measure}"]
+    )
     return 3 * any(row.slope.failure is not None for row in found.rows)
 
 
-@commands.command(epilog=_examples("report standby_reliability", "report shop.sj -o shop.tex", "report shop.sj --watch", "report --all -o reports"))
+@commands.command(
+    epilog=_examples(
+        "report standby_reliability",
+        "report shop.sj -o shop.tex",
+        "report shop.sj --watch",
+        "report --all -o reports",
+    )
+)
 @click.argument("specs", metavar="SPEC...", nargs=-1, shell_complete=complete_spec)
 @click.option("-o", "--output", metavar="PATH", help="A .html, .md or .tex file; a folder for several specs.")
 @click.option("--all", "everything", is_flag=True, help="Every bundled spec, with an index.")
 @click.option("--watch", is_flag=True, help="Write the report again whenever the spec is saved.")
-@click.option("--templates", type=click.Path(path_type=Path), metavar="DIR", help="Templates that replace or extend Sojourn's.")
+@click.option(
+    "--templates",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Templates that replace or extend Sojourn's.",
+)
 @shared_options
-def report(call: Call, specs: tuple[str, ...], output: str | None, everything: bool, watch: bool, templates: Path | None) -> None:
+def report(
+    call: Call,
+    specs: tuple[str, ...],
+    output: str | None,
+    everything: bool,
+    watch: bool,
+    templates: Path | None,
+) -> None:
     """Write a report as HTML, Markdown or LaTeX."""
     chosen = [*specs, *map(str, bundled().values() if everything else ())]
     if not chosen:
         raise SpecError.at(None, "name a spec, or give --all")
-    as_folder = len(chosen) > 1 or bool(output and (os.path.isdir(output) or output.endswith(("/", os.sep)) or not Path(output).suffix))
+    as_folder = len(chosen) > 1 or bool(
+        output and (os.path.isdir(output) or output.endswith(("/", os.sep)) or not Path(output).suffix)
+    )
     path = Path(output or ("reports" if as_folder else f"{locate(chosen[0]).stem}.html"))
     inputs = [locate(spec) for spec in chosen]
 
     def write() -> None:
         models, overrides = zip(*map(call.load, chosen), strict=True)
-        inputs[len(chosen) :] = [m.folder / each.file for m in models if m.folder for each in m.declarations(s.Published)]
-        click.echo("\n".join(f"wrote {page}" for page in _tasks.write_reports(models, overrides, path, as_folder, templates, call.options)))
+        inputs[len(chosen) :] = [
+            m.folder / each.file for m in models if m.folder for each in m.declarations(s.Published)
+        ]
+        click.echo(
+            "\n".join(
+                f"wrote {page}"
+                for page in _tasks.write_reports(models, overrides, path, as_folder, templates, call.options)
+            )
+        )
 
     if watch:
         from sojourn.cli.watching import keep_writing
 
-        keep_writing(write, lambda: [*inputs, *([Path(call.props)] if call.props else []), *(templates.glob("*") if templates else ())])
+        keep_writing(
+            write,
+            lambda: [
+                *inputs,
+                *([Path(call.props)] if call.props else []),
+                *(templates.glob("*") if templates else ()),
+            ],
+        )
     write()

@@ -27,7 +27,9 @@ class Call:
 
     def load(self, spec: str) -> tuple[CheckedModel, Point]:
         model = load_checked(spec, self.props)
-        return model, model.settings((each for text in self.settings for each in parse_settings(text, "--set")), {})
+        return model, model.settings(
+            (each for text in self.settings for each in parse_settings(text, "--set")), {}
+        )
 
 
 class _Count(click.ParamType):
@@ -47,18 +49,34 @@ class _Count(click.ParamType):
 _OPTIONS = [
     click.option("--set", "settings", multiple=True, metavar="P=V[,P=V]", help="Override parameters."),
     click.option("--method", type=click.Choice(METHODS), help="By default the spec's own, or auto."),
-    click.option("--format", type=click.Choice(["table", "json", "csv", "latex"]), default="table", help="How to print results."),
+    click.option(
+        "--format",
+        type=click.Choice(["table", "json", "csv", "latex"]),
+        default="table",
+        help="How to print results.",
+    ),
     click.option("--tolerance", type=float, help="Relative error: by default 1e-9, and 0.01 for simulation."),
-    click.option("--max-states", type=_Count(), default=limits.STATES, show_default=True, help="Refuse larger models."),
-    click.option("--max-events", type=_Count(), default=limits.EVENTS, show_default=True, help="Stop simulating here."),
+    click.option(
+        "--max-states", type=_Count(), default=limits.STATES, show_default=True, help="Refuse larger models."
+    ),
+    click.option(
+        "--max-events", type=_Count(), default=limits.EVENTS, show_default=True, help="Stop simulating here."
+    ),
     click.option("--seed", type=int, default=1, show_default=True, help="For simulation and searches."),
     click.option("--jobs", type=int, help="Workers: by default all cores for simulation, and 1 otherwise."),
     click.option("--scheduler", metavar="ADDRESS", help="Share the work out through this Dask scheduler."),
     click.option("--props", metavar="FILE", help="Properties for a PRISM model."),
 ]
 show_option = click.option("--show", multiple=True, metavar="M,...", help="Only these measures.")
-measure_option = click.option("--measure", "measures", multiple=True, metavar="'NAME = E'", help="Add a measure.")
-vary_option = click.option("--vary", multiple=True, metavar="'P in RANGE'", help="As in 'N in 1..4', 'mu in [1, 2]' or 't in 0..9 step 0.5'.")
+measure_option = click.option(
+    "--measure", "measures", multiple=True, metavar="'NAME = E'", help="Add a measure."
+)
+vary_option = click.option(
+    "--vary",
+    multiple=True,
+    metavar="'P in RANGE'",
+    help="As in 'N in 1..4', 'mu in [1, 2]' or 't in 0..9 step 0.5'.",
+)
 
 
 def shared_options(command: Callable[..., int | None]) -> Callable[..., int | None]:

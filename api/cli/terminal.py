@@ -35,7 +35,11 @@ def tell(diagnostics: Iterable[Diagnostic]) -> None:
 def show(format: str, table: Table, data: Any, above: Iterable[str] = (), below: Iterable[str] = ()) -> None:
     """`data` is what JSON gets. The lines around the table go to standard error unless it is for people."""
     if format == "table":
-        parts = ["\n".join(map(printable, above)), formats.as_text(table).rstrip("\n"), "\n".join(map(printable, below))]
+        parts = [
+            "\n".join(map(printable, above)),
+            formats.as_text(table).rstrip("\n"),
+            "\n".join(map(printable, below)),
+        ]
         click.echo("\n\n".join(filter(None, parts)))
     elif format == "json":
         click.echo(json.dumps(data, indent=2, allow_nan=False))
@@ -45,7 +49,9 @@ def show(format: str, table: Table, data: Any, above: Iterable[str] = (), below:
             click.echo(printable(line), err=True)
 
 
-def show_result(format: str, title: str, result: Result, data: Any, above: Iterable[str] = (), below: Iterable[str] = ()) -> int:
+def show_result(
+    format: str, title: str, result: Result, data: Any, above: Iterable[str] = (), below: Iterable[str] = ()
+) -> int:
     """Returns the exit status."""
     tell(result.warnings)
     heading = title + (f" ({result.states:,} states)" if result.states else "")
@@ -76,7 +82,12 @@ class _Bars:
             if handle is None and time.monotonic() - began > _QUIET_SECONDS:
                 handle = self._started().add_task(label, total=None, count="")
             if handle is not None:
-                self._display.update(handle, completed=done, total=total, count=f"{done / total:.0%}" if total else f"{int(done):,}")
+                self._display.update(
+                    handle,
+                    completed=done,
+                    total=total,
+                    count=f"{done / total:.0%}" if total else f"{int(done):,}",
+                )
 
         try:
             yield update
@@ -90,7 +101,14 @@ class _Bars:
         from rich.console import Console
         from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-        columns = (TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[count]}"), TimeElapsedColumn())
-        self._display = self._display or Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+        columns = (
+            TextColumn("{task.description}"),
+            BarColumn(),
+            TextColumn("{task.fields[count]}"),
+            TimeElapsedColumn(),
+        )
+        self._display = self._display or Progress(
+            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+        )
         self._display.start()
         return self._display

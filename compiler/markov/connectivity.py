@@ -41,14 +41,20 @@ def reverse(graph: Graph) -> Graph:
     offsets = np.zeros(graph.size + 2, np.int64)
     sources, weights = np.empty_like(graph.targets), np.empty(len(graph.targets))
     real = np.ascontiguousarray(graph.weights.real)
-    kernel(_reverse, 2 * len(sources))(graph.size, graph.offsets, graph.targets, real, offsets, sources, weights)
+    kernel(_reverse, 2 * len(sources))(
+        graph.size, graph.offsets, graph.targets, real, offsets, sources, weights
+    )
     return Graph(offsets[:-1], sources[: offsets[-2]], weights[: offsets[-2]])
 
 
 def classes(graph: Graph) -> Classes:
     size = graph.size
     # Most large chains are irreducible, and two plain searches show that sooner.
-    if size > 10_000 and reachable(graph, first := np.arange(size) == 0).all() and can_reach(graph, first).all():
+    if (
+        size > 10_000
+        and reachable(graph, first := np.arange(size) == 0).all()
+        and can_reach(graph, first).all()
+    ):
         return Classes(np.zeros(size, np.int32), np.ones(1, bool))
     of_state, closed = np.full(size, -1, np.int32), np.ones(size, bool)
     rank, lowest, pending, path = (np.zeros(size, np.int32) for _ in range(4))
@@ -77,7 +83,9 @@ def _flood(offsets: Longs, targets: Ints, seen: Flags, queue: Ints, count: int) 
     return longest
 
 
-def _reverse(size: int, offsets: Longs, targets: Ints, weights: Floats, starts: Longs, sources: Ints, turned: Floats) -> None:
+def _reverse(
+    size: int, offsets: Longs, targets: Ints, weights: Floats, starts: Longs, sources: Ints, turned: Floats
+) -> None:
     for state in range(size):
         for edge in range(offsets[state], offsets[state + 1]):
             if targets[edge] != state:
@@ -94,7 +102,17 @@ def _reverse(size: int, offsets: Longs, targets: Ints, weights: Floats, starts: 
                 starts[target + 1] = place + 1
 
 
-def _tarjan(size: int, offsets: Longs, targets: Ints, cursor: Longs, rank: Ints, lowest: Ints, pending: Ints, path: Ints, of_state: Ints) -> int:
+def _tarjan(
+    size: int,
+    offsets: Longs,
+    targets: Ints,
+    cursor: Longs,
+    rank: Ints,
+    lowest: Ints,
+    pending: Ints,
+    path: Ints,
+    of_state: Ints,
+) -> int:
     """Tarjan's algorithm (1972) with explicit stacks; returns the number of classes."""
     ranked, waiting, count = 0, 0, 0
     for root in range(size):

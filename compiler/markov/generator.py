@@ -22,13 +22,17 @@ class States(Sequence[State]):
     def __init__(self, process: Process) -> None:
         self._process, self._instance = process, process.space.instance
         flat = self._instance.flat
-        self.names = [variable.label for variable in flat.variables] + [f"{flat.events[event].label}_phase" for event in process.progress]
+        self.names = [variable.label for variable in flat.variables] + [
+            f"{flat.events[event].label}_phase" for event in process.progress
+        ]
 
     @cached_property
     def table(self) -> Floats:
         """The same as numbers: a row for each state, a column for each of `names`."""
         process = self._process
-        columns = [process.space.column(variable)[process.states] for variable in range(len(self._instance.low))]
+        columns = [
+            process.space.column(variable)[process.states] for variable in range(len(self._instance.low))
+        ]
         return np.column_stack([np.empty((len(self), 0)), *columns, *process.progress.values()])
 
     def __len__(self) -> int:
@@ -42,7 +46,13 @@ class States(Sequence[State]):
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
         row, width = self.table[index].tolist(), len(self._instance.low)
-        return dict(zip(self.names, [*map(self._instance.shown, range(width), row), *map(int, row[width:])], strict=True))
+        return dict(
+            zip(
+                self.names,
+                [*map(self._instance.shown, range(width), row), *map(int, row[width:])],
+                strict=True,
+            )
+        )
 
 
 @dataclass(frozen=True)
@@ -59,10 +69,18 @@ def finite_markov_process(instance: Instance, max_states: int) -> Process:
     process = Process(explore(instance, max_states, first_cuts(instance)), max_states)
     if process.space.beyond is not None:
         variable = instance.flat.variables[instance.unbounded[0]]
-        raise SolveError.at(variable.span, f"`{variable.label}` is unbounded, so the generator is not finite", "give it an upper bound")
+        raise SolveError.at(
+            variable.span,
+            f"`{variable.label}` is unbounded, so the generator is not finite",
+            "give it an upper bound",
+        )
     if process.clocks:
         event = instance.flat.events[process.clocks[0].event]
-        raise SolveError.at(event.span, f"the time of `{event.label}` has no phases, so the model has no generator", "use an `erlang` or `phase_type` time")
+        raise SolveError.at(
+            event.span,
+            f"the time of `{event.label}` has no phases, so the model has no generator",
+            "use an `erlang` or `phase_type` time",
+        )
     return process
 
 

@@ -37,7 +37,9 @@ class Graph:
     def matrix(self) -> Any:
         import scipy.sparse
 
-        rows = scipy.sparse.csr_array((self.weights, self.targets, self.offsets), (self.size, self.size), copy=True)
+        rows = scipy.sparse.csr_array(
+            (self.weights, self.targets, self.offsets), (self.size, self.size), copy=True
+        )
         rows.sum_duplicates()
         return rows
 
@@ -74,7 +76,9 @@ class Graph:
     def without_rows(self, stopped: Flags) -> "Graph":
         lengths = np.diff(self.offsets)
         kept = np.repeat(~stopped, lengths)
-        return Graph(np.concatenate([[0], np.cumsum(lengths * ~stopped)]), self.targets[kept], self.weights[kept])
+        return Graph(
+            np.concatenate([[0], np.cumsum(lengths * ~stopped)]), self.targets[kept], self.weights[kept]
+        )
 
     def lumped(self, inside: Flags, groups: int, group_of: NDArray[Any] | int = 0) -> "Graph":
         """The states inside, in order, followed by `groups` absorbing states that stand for the others."""
@@ -89,4 +93,6 @@ class Graph:
 def add_up(index: NDArray[Any], values: Numbers, size: int) -> Numbers:
     """The sum of the values at each index."""
     real = np.bincount(index, values.real, size)
-    return real + 1j * np.bincount(index, values.imag, size) if np.iscomplexobj(values) else real.astype(float)
+    return (
+        real + 1j * np.bincount(index, values.imag, size) if np.iscomplexobj(values) else real.astype(float)
+    )

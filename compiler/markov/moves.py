@@ -34,7 +34,9 @@ class Moves:
     """For each clock written out so far, by node: a number for its copies' phases, or 0 if it holds none."""
 
     def graph(self, chosen: Flags | slice = slice(None)) -> Graph:
-        return Graph.from_edges(len(self.states), self.sources[chosen], self.targets[chosen], self.weights[chosen])
+        return Graph.from_edges(
+            len(self.states), self.sources[chosen], self.targets[chosen], self.weights[chosen]
+        )
 
     def only(self, kept: Flags) -> "Moves":
         """The moves of the kept nodes, which must lead to kept nodes."""
@@ -57,7 +59,9 @@ def settled_moves(space: StateSpace, graph: Graph) -> tuple[Moves, Passing | Non
     """`graph` is the space's, perhaps with other weights. The `Passing` is through the vanishing states."""
     start = np.zeros(space.size, graph.weights.dtype)
     start[0] = 1
-    moves = Moves(graph.sources(), graph.targets, space.events(), graph.weights, start, np.arange(space.size), {})
+    moves = Moves(
+        graph.sources(), graph.targets, space.events(), graph.weights, start, np.arange(space.size), {}
+    )
     vanishing = space.vanishing
     if not vanishing.any():
         return moves, None
@@ -68,7 +72,10 @@ def settled_moves(space: StateSpace, graph: Graph) -> tuple[Moves, Passing | Non
     passing = Passing(chances[:, vanishing], chances @ scipy.sparse.diags_array((~vanishing).astype(float)))
     passing.exits.eliminate_zeros()
     timed = ~vanishing[moves.sources]
-    direct, onward = np.flatnonzero(timed & ~vanishing[graph.targets]), np.flatnonzero(timed & vanishing[graph.targets])
+    direct, onward = (
+        np.flatnonzero(timed & ~vanishing[graph.targets]),
+        np.flatnonzero(timed & vanishing[graph.targets]),
+    )
     ends = passing.exits[(np.cumsum(vanishing) - 1)[graph.targets[onward]]].tocoo()
     edges = np.concatenate([direct, onward[ends.row]])
     settled = replace(

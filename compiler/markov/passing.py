@@ -25,10 +25,17 @@ class Passing:
             if len(self._powers) == _MOST_SQUARINGS or abs(within).max() > 2:
                 raise SolveError.at(None, "a loop that takes no time is left too rarely to be summed")
             self._powers.append(within)
-            check_memory(16 * max(_product_size(within, within), _product_size(within, self.exits)), "settling the states")
+            check_memory(
+                16 * max(_product_size(within, within), _product_size(within, self.exits)),
+                "settling the states",
+            )
             self.exits = self.exits + within @ self.exits
             within = within @ within
-        self.round_off = 2e-16 * len(self._powers) * max(1.0, np.abs(self.accumulated(np.ones(within.shape[0]))).max(initial=0))
+        self.round_off = (
+            2e-16
+            * len(self._powers)
+            * max(1.0, np.abs(self.accumulated(np.ones(within.shape[0]))).max(initial=0))
+        )
         """The relative error of the results."""
 
     def accumulated(self, per_visit: Numbers) -> Numbers:

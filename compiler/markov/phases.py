@@ -43,7 +43,9 @@ class _Clock:
         if running not in self._numbered:
             phases = range(len(self.phases.start))
             found = (
-                itertools.product(phases, repeat=k) if self.ordered else itertools.combinations_with_replacement(phases, k)
+                itertools.product(phases, repeat=k)
+                if self.ordered
+                else itertools.combinations_with_replacement(phases, k)
                 for k in self._lengths(running)
             )
             self._numbered[running] = {copies: i for i, copies in enumerate(itertools.chain(*found))}
@@ -61,7 +63,10 @@ class _Clock:
     def advanced(self, copies: _Copies, running: int) -> _Changes:
         for i, alike in self._running(copies, running):
             for phase in np.flatnonzero(self.phases.moves[copies[i]]).tolist():
-                yield self._normal((*copies[:i], phase, *copies[i + 1 :])), alike * self.phases.moves[copies[i], phase]
+                yield (
+                    self._normal((*copies[:i], phase, *copies[i + 1 :])),
+                    alike * self.phases.moves[copies[i], phase],
+                )
 
     def fired(self, copies: _Copies, running: int, after: int) -> _Changes:
         for i, alike in self._running(copies, running):
@@ -94,7 +99,9 @@ class _Clock:
         return table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2]
 
 
-def with_clock(moves: Moves, event: int, phases: Phases, resume: bool, running: Indices, max_states: int) -> Moves:
+def with_clock(
+    moves: Moves, event: int, phases: Phases, resume: bool, running: Indices, max_states: int
+) -> Moves:
     """`running` is the number of enabled copies by node. The event's edges weigh copies times speed."""
     own = moves.events == event
     before, after, most = running[moves.sources], running[moves.targets], int(running.max())
@@ -105,21 +112,37 @@ def with_clock(moves: Moves, event: int, phases: Phases, resume: bool, running: 
     levels, level_of = np.unique(running, return_inverse=True)
     counts = [clock.count(k) for k in levels.tolist()]
     if sum(counts) > _MOST_COMBINATIONS:
-        raise NeedsSimulation.at(None, f"a clock's copies have more than {_MOST_COMBINATIONS:,} combinations of phases")
+        raise NeedsSimulation.at(
+            None, f"a clock's copies have more than {_MOST_COMBINATIONS:,} combinations of phases"
+        )
     sizes = np.array(counts)[level_of]
     if sizes.sum() > max_states:
-        raise NeedsSimulation.at(None, f"with its clocks' phases the model is past the limit on states, {max_states:,}", "raise it with --max-states")
+        raise NeedsSimulation.at(
+            None,
+            f"with its clocks' phases the model is past the limit on states, {max_states:,}",
+            "raise it with --max-states",
+        )
     check_memory(100 * (sizes[moves.sources].sum() + sizes.sum()), "the model with its phases")
     first = np.cumsum(sizes) - sizes
     parts = []
 
-    def add(change: tuple[Indices, Indices, Numbers], sources: Indices, targets: Indices, events: Indices, weights: Numbers) -> None:
+    def add(
+        change: tuple[Indices, Indices, Numbers],
+        sources: Indices,
+        targets: Indices,
+        events: Indices,
+        weights: Numbers,
+    ) -> None:
         rows, columns, factors = change
         ends = (np.add.outer(first[sources], rows), np.add.outer(first[targets], columns))
-        parts.append((*(end.ravel() for end in ends), events.repeat(len(rows)), np.outer(weights, factors).ravel()))
+        parts.append(
+            (*(end.ravel() for end in ends), events.repeat(len(rows)), np.outer(weights, factors).ravel())
+        )
 
     for edges in _groups((before * (most + 1) + after) * 2 + own):
-        change = clock.changes("fire" if own[edges[0]] else "adjust", int(before[edges[0]]), int(after[edges[0]]))
+        change = clock.changes(
+            "fire" if own[edges[0]] else "adjust", int(before[edges[0]]), int(after[edges[0]])
+        )
         add(change, moves.sources[edges], moves.targets[edges], moves.events[edges], moves.weights[edges])
     speed = add_up(moves.sources[own], moves.weights[own], len(running)) / np.maximum(running, 1)
     start, progress = np.zeros(sizes.sum(), moves.start.dtype), np.zeros(sizes.sum(), int)
@@ -134,7 +157,9 @@ def with_clock(moves: Moves, event: int, phases: Phases, resume: bool, running: 
         progress[np.add.outer(first[nodes], np.arange(len(codes)))] = codes
     sources, targets, events, weights = map(np.concatenate, zip(*parts, strict=True))
     earlier = {other: column.repeat(sizes) for other, column in moves.progress.items()}
-    return Moves(sources, targets, events, weights, start, moves.states.repeat(sizes), earlier | {event: progress}).pruned()
+    return Moves(
+        sources, targets, events, weights, start, moves.states.repeat(sizes), earlier | {event: progress}
+    ).pruned()
 
 
 def _groups(keys: Indices) -> list[Indices]:

@@ -47,7 +47,9 @@ class Reward:
 class Process:
     """Nodes are settled states with their clocks' progress. `graph` holds the exponential moves."""
 
-    def __init__(self, space: StateSpace, max_states: int, weights: Numbers | None = None, phases: bool = True) -> None:
+    def __init__(
+        self, space: StateSpace, max_states: int, weights: Numbers | None = None, phases: bool = True
+    ) -> None:
         """Without `phases` the clocks are left out of the nodes, which serves only to show the model."""
         self.space = space
         self._steps = self.graph = space.graph if weights is None else space.graph.reweighted(weights)
@@ -68,17 +70,25 @@ class Process:
         for position, law in laws.items():
             event = space.instance.flat.events[position]
             assert event.clock
-            running = space.evaluate(enabled_copies(event), space.instance.constants)[moves.states].astype(int)
+            running = space.evaluate(enabled_copies(event), space.instance.constants)[moves.states].astype(
+                int
+            )
             if not law.phases and running.max() > 1:
                 message = f"several copies of `{event.label}` run at once, and its time has no phases"
                 raise NeedsSimulation.at(event.span, message)
-            moves = with_clock(moves, position, law.phases or SINGLE_PHASE, event.clock.resume, running, max_states)
+            moves = with_clock(
+                moves, position, law.phases or SINGLE_PHASE, event.clock.resume, running, max_states
+            )
         for position, law in laws.items():
             own = moves.events == position
             if law.phases:
-                self._firing_rates[position] = add_up(moves.sources[own], moves.weights[own], len(moves.states))
+                self._firing_rates[position] = add_up(
+                    moves.sources[own], moves.weights[own], len(moves.states)
+                )
             elif own.any():
-                self.clocks.append(GeneralClock(position, law, moves.progress[position] > 0, moves.graph(own)))
+                self.clocks.append(
+                    GeneralClock(position, law, moves.progress[position] > 0, moves.graph(own))
+                )
         self.graph = moves.graph(~np.isin(moves.events, [clock.event for clock in self.clocks]))
         self._moves, self.start, self.states, self.progress = moves, moves.start, moves.states, moves.progress
 
@@ -121,7 +131,9 @@ class Process:
         rate = steps.row_sums(np.where(np.isin(labels, list(self.progress)), 0, flow))[self.states]
         per_firing = {}
         for event in self.progress:
-            total, weight = (steps.row_sums(np.where(labels == event, x, 0))[self.states] for x in (flow, steps.weights))
+            total, weight = (
+                steps.row_sums(np.where(labels == event, x, 0))[self.states] for x in (flow, steps.weights)
+            )
             per_firing[event] = total / np.where(weight == 0, 1, weight)
             if event in self._firing_rates:
                 rate = rate + self._firing_rates[event] * per_firing.pop(event)
@@ -131,17 +143,26 @@ class Process:
         """The process that stays in the first of these nodes that it enters."""
         other = copy.copy(self)
         other.graph = self.graph.without_rows(stops)
-        other.clocks = [replace(c, started=c.started & ~stops, firing=c.firing.without_rows(stops)) for c in self.clocks]
+        other.clocks = [
+            replace(c, started=c.started & ~stops, firing=c.firing.without_rows(stops)) for c in self.clocks
+        ]
         return other
 
     def reflected(self) -> "Process":
         """The process in which a step past the cut-off stays where it is."""
 
         def turned(graph: Graph) -> Graph:
-            return Graph(graph.offsets, np.where(self.beyond[graph.targets], graph.sources(), graph.targets), graph.weights)
+            return Graph(
+                graph.offsets,
+                np.where(self.beyond[graph.targets], graph.sources(), graph.targets),
+                graph.weights,
+            )
 
         if self.space.beyond is None:
             return self
         other = copy.copy(self)
-        other.graph, other.clocks = turned(self.graph), [replace(c, firing=turned(c.firing)) for c in self.clocks]
+        other.graph, other.clocks = (
+            turned(self.graph),
+            [replace(c, firing=turned(c.firing)) for c in self.clocks],
+        )
         return other

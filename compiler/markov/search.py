@@ -156,7 +156,9 @@ def mass_from(law: int, argument: Floats, k: float, mass: float) -> float:
     return total
 
 
-def saturated(code: Code, packing: Packing, store: Store, step: Step, outcome: int, draw: int, largest: float) -> bool:
+def saturated(
+    code: Code, packing: Packing, store: Store, step: Step, outcome: int, draw: int, largest: float
+) -> bool:
     """Whether the largest size leads where the present one does."""
     if not apply_updates(code, step, outcome, step.next):
         return False
@@ -169,7 +171,16 @@ def saturated(code: Code, packing: Packing, store: Store, step: Step, outcome: i
     return True
 
 
-def spread(code: Code, tables: Tables, packing: Packing, store: Store, step: Step, outcome: int, draw: int, weight: float) -> bool:
+def spread(
+    code: Code,
+    tables: Tables,
+    packing: Packing,
+    store: Store,
+    step: Step,
+    outcome: int,
+    draw: int,
+    weight: float,
+) -> bool:
     """Add an edge for each combination of the sizes from `draw` on."""
     if weight == 0.0:
         return True
@@ -183,7 +194,9 @@ def spread(code: Code, tables: Tables, packing: Packing, store: Store, step: Ste
     if law == PICK:
         for i in range(count // 2):
             step.drawn[draw] = argument[i]
-            if not spread(code, tables, packing, store, step, outcome, draw + 1, weight * argument[count // 2 + i]):
+            if not spread(
+                code, tables, packing, store, step, outcome, draw + 1, weight * argument[count // 2 + i]
+            ):
                 return False
         return True
     largest = whole(argument[0]) if law == BINOMIAL else _HUGE_DRAW
@@ -213,12 +226,26 @@ def spread(code: Code, tables: Tables, packing: Packing, store: Store, step: Ste
             step.drawn[draw] = largest
             if not apply_updates(code, step, outcome, store.spare):
                 return fail(step, UPDATE_FAULT, outcome)
-        if last or ((tables.monotone[draw] or negligible) and saturated(code, packing, store, step, outcome, draw, largest)):
+        if last or (
+            (tables.monotone[draw] or negligible)
+            and saturated(code, packing, store, step, outcome, draw, largest)
+        ):
             step.drawn[draw] = k
-            return spread(code, tables, packing, store, step, outcome, draw + 1, weight * mass_from(law, argument, k, mass))
+            return spread(
+                code,
+                tables,
+                packing,
+                store,
+                step,
+                outcome,
+                draw + 1,
+                weight * mass_from(law, argument, k, mass),
+            )
 
 
-def fire(code: Code, tables: Tables, packing: Packing, store: Store, step: Step, event: int, rate: float) -> bool:
+def fire(
+    code: Code, tables: Tables, packing: Packing, store: Store, step: Step, event: int, rate: float
+) -> bool:
     if not find_chances(code, tables, step, event):
         return False
     for outcome in range(tables.first_outcome[event], tables.first_outcome[event + 1]):

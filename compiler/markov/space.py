@@ -69,7 +69,9 @@ class StateSpace:
         if variable in self._columns:
             return self._columns[variable]
         packing = self.packing
-        values: Floats = ((self._keys[:, packing.word[variable]] >> packing.shift[variable]) & packing.mask[variable]).astype(float)
+        values: Floats = (
+            (self._keys[:, packing.word[variable]] >> packing.shift[variable]) & packing.mask[variable]
+        ).astype(float)
         values += packing.low[variable]
         if self.size <= _KEPT_COLUMNS:
             self._columns[variable] = values
@@ -87,7 +89,9 @@ class StateSpace:
         values = np.where(needed, values, 0.0)
         if not np.isfinite(values).all():
             number = int(np.argmin(np.isfinite(values)))
-            raise faults.undefined_in_state(term, constants, self.instance, self.state(number), self.path_to(number))
+            raise faults.undefined_in_state(
+                term, constants, self.instance, self.state(number), self.path_to(number)
+            )
         return values
 
     @functools.cached_property
@@ -114,14 +118,20 @@ class StateSpace:
         return labels[::-1]
 
 
-def explore(instance: Instance, max_states: int, cuts: Mapping[int, int] | None = None, excerpt: bool = False) -> StateSpace:
+def explore(
+    instance: Instance, max_states: int, cuts: Mapping[int, int] | None = None, excerpt: bool = False
+) -> StateSpace:
     """Find the reachable states; `cuts` gives the highest value to follow for each unbounded variable.
 
     Past `max_states` comes a refusal or, with `excerpt`, an incomplete space.
     """
     for variable in instance.flat.variables:
         if variable.kind == "real":
-            raise SolveError.at(variable.span, f"`{variable.label}` is real, so there are no states to count", "use --method diffusion")
+            raise SolveError.at(
+                variable.span,
+                f"`{variable.label}` is real, so there are no states to count",
+                "use --method diffusion",
+            )
     program = program_of(instance.flat)
     highs = [(cuts or {}).get(position, high) for position, high in enumerate(instance.high)]
     packing = _packing(tuple(instance.low), tuple(highs))
@@ -133,7 +143,9 @@ def explore(instance: Instance, max_states: int, cuts: Mapping[int, int] | None 
     with progress.task("Exploring states") as update:
         while store.count[DONE] < store.count[FOUND]:
             budget = min(_LARGEST_CHUNK, 512 + int(store.count[EDGES]))
-            kernel(search.search, budget * work_per_edge // 4, program.code)(program.code, program.tables, packing, store, step, budget)
+            kernel(search.search, budget * work_per_edge // 4, program.code)(
+                program.code, program.tables, packing, store, step, budget
+            )
             if step.fault[0]:
                 path = StateSpace(instance, packing, store).path_to(int(store.count[DONE]))
                 raise faults.explain(program, instance, step, path)
@@ -151,7 +163,11 @@ def explore(instance: Instance, max_states: int, cuts: Mapping[int, int] | None 
 
 
 def too_many_states(max_states: int) -> TooLarge:
-    return TooLarge.at(None, f"the model is past the limit on states, {max_states:,}", "raise it with --max-states, or use --method simulate")
+    return TooLarge.at(
+        None,
+        f"the model is past the limit on states, {max_states:,}",
+        "raise it with --max-states, or use --method simulate",
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -210,7 +226,9 @@ def _grown(store: Store, packing: Packing) -> Store:
         kernel(search.rehash, 10 * store.count[FOUND])(store, packing.words)
     if out_of_edges:
         edges = store.edge_room * (4 if store.edge_room < 2**22 else 2)
-        grown: dict[str, Any] = {name: _longer(getattr(store, name), edges) for name in ("targets", "weights", "outcomes")}
+        grown: dict[str, Any] = {
+            name: _longer(getattr(store, name), edges) for name in ("targets", "weights", "outcomes")
+        }
         store = store._replace(edge_room=edges, **grown)
     check_memory(20 * store.edge_room + (24 + 8 * packing.words) * store.state_room, "the state space")
     return store

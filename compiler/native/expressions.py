@@ -97,7 +97,9 @@ class Expressions(abc.ABC):
 
     def address(self, array: ast.expr, index: ast.expr) -> Register:
         base, offset = self.value(array), self.convert(self.value(index), INT)
-        return self.compute(base.type, f"getelementptr inbounds {element_type(base.type)}, ptr {base.name}, i64 {offset.name}")
+        return self.compute(
+            base.type, f"getelementptr inbounds {element_type(base.type)}, ptr {base.name}, i64 {offset.name}"
+        )
 
     def convert(self, value: Register, type: str) -> Register:
         if value.type == type:
@@ -118,10 +120,14 @@ class Expressions(abc.ABC):
                     return self.load(self.variables[name])
                 if name in self.aliases:
                     return self.aliases[name]
-                return _known(self._outer_names[name] if name in self._outer_names else getattr(builtins, name))
+                return _known(
+                    self._outer_names[name] if name in self._outer_names else getattr(builtins, name)
+                )
             case ast.Attribute():
                 owner = self.value(node.value)
-                return owner[node.attr] if isinstance(owner, dict) else _known(getattr(owner.value, node.attr))
+                return (
+                    owner[node.attr] if isinstance(owner, dict) else _known(getattr(owner.value, node.attr))
+                )
             case ast.Subscript(slice=ast.Slice(lower=ast.expr() as start, upper=None)):
                 return self.address(node.value, start)
             case ast.Subscript():
@@ -130,9 +136,13 @@ class Expressions(abc.ABC):
                 return self.compute(BOOL, f"xor i1 {self.truth(node.operand).name}, true")
             case ast.UnaryOp(op=ast.USub()):
                 x = self.value(node.operand)
-                return self.compute(x.type, f"fneg double {x.name}" if x.type == FLOAT else f"sub i64 0, {x.name}")
+                return self.compute(
+                    x.type, f"fneg double {x.name}" if x.type == FLOAT else f"sub i64 0, {x.name}"
+                )
             case ast.BinOp():
-                a, b = self._alike(self.value(node.left), self.value(node.right), isinstance(node.op, ast.Div))
+                a, b = self._alike(
+                    self.value(node.left), self.value(node.right), isinstance(node.op, ast.Div)
+                )
                 op = (_FLOAT_OPS if a.type == FLOAT else _INT_OPS)[type(node.op)]
                 return self.compute(a.type, f"{op} {a.type} {a.name}, {b.name}")
             case ast.Compare():
@@ -188,7 +198,9 @@ class Expressions(abc.ABC):
             return self.compute(a.type, f"select i1 {replace.name}, {a.type} {b.name}, {a.type} {a.name}")
         if function in _LIBRARY:
             name = _LIBRARY[function]
-            self._declarations[f"declare double @{name}({', '.join([FLOAT] * len(args))}) nounwind readnone"] = None
+            self._declarations[
+                f"declare double @{name}({', '.join([FLOAT] * len(args))}) nounwind readnone"
+            ] = None
             passed = ", ".join(f"double {self.convert(arg, FLOAT).name}" for arg in args)
             # `nobuiltin` keeps LLVM from replacing pow or exp by forms that round differently.
             return self.compute(FLOAT, f"call double @{name}({passed}){'' if '.' in name else ' nobuiltin'}")

@@ -28,7 +28,12 @@ _ALWAYS_INTERPRETED = 40_000
 _repeats: ContextVar[int] = ContextVar("repeats", default=1)
 _COMPILING = threading.Lock()
 _SCALARS = {"i64": ctypes.c_int64, "double": ctypes.c_double, "i1": ctypes.c_bool, "void": None}
-_DTYPES = {"*double": np.dtype(np.float64), "*i64": np.dtype(np.int64), "*i32": np.dtype(np.int32), "*i8": np.dtype(np.bool_)}
+_DTYPES = {
+    "*double": np.dtype(np.float64),
+    "*i64": np.dtype(np.int64),
+    "*i32": np.dtype(np.int32),
+    "*i8": np.dtype(np.bool_),
+}
 
 
 class _Kernel:
@@ -39,7 +44,13 @@ class _Kernel:
     @property
     def compiling_cost(self) -> float:
         """In interpreted steps."""
-        return _MODEL_CODE if self.statics else _FURTHER_KERNEL if "llvmlite.binding" in sys.modules else _FIRST_KERNEL
+        return (
+            _MODEL_CODE
+            if self.statics
+            else _FURTHER_KERNEL
+            if "llvmlite.binding" in sys.modules
+            else _FIRST_KERNEL
+        )
 
     def interpreted(self, *args: Any) -> Any:
         return self.function(*map(_viewed, args))
@@ -71,7 +82,11 @@ class _Kernel:
         from sojourn.compiler.native import machine
 
         annotations = parameters(self.function).values()
-        types = [machine_type(each) for whole in annotations for each in (parameters(whole).values() if is_record(whole) else [whole])]
+        types = [
+            machine_type(each)
+            for whole in annotations
+            for each in (parameters(whole).values() if is_record(whole) else [whole])
+        ]
         signature: list[Any] = [_SCALARS.get(type, ctypes.c_void_p) for type in types if type]
         returns = _SCALARS[machine_type(self.function.__annotations__["return"])]
         compiled = ctypes.CFUNCTYPE(returns, *signature)(machine.entry_address(self._object_code()))
@@ -88,7 +103,9 @@ class _Kernel:
 def _installed_code() -> list[Any]:
     """Changes whenever a kernel, the translator or LLVM may have changed."""
     compiler, llvmlite = Path(__file__).parents[1], importlib.util.find_spec("llvmlite")
-    files = sorted(file for folder in (compiler, compiler.with_name("runtime")) for file in folder.rglob("*.py"))
+    files = sorted(
+        file for folder in (compiler, compiler.with_name("runtime")) for file in folder.rglob("*.py")
+    )
     return [_stamp(file) for file in (llvmlite and llvmlite.origin, *files) if file]
 
 
@@ -120,7 +137,9 @@ def kernel(function: Callable[_P, _R], work: float, *statics: Any) -> Callable[_
     """The function to call for about `work` inner-loop steps. `statics` are its compile-time arguments."""
     found = _kernel(function, statics)
     found.work += (work + 100) * _repeats.get()
-    if found.work <= _ALWAYS_INTERPRETED or (found.work <= found.compiling_cost and not found.was_compiled_before):
+    if found.work <= _ALWAYS_INTERPRETED or (
+        found.work <= found.compiling_cost and not found.was_compiled_before
+    ):
         return found.interpreted
     with _COMPILING:
         return found.native

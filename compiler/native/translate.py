@@ -92,7 +92,9 @@ class _Function(Expressions):
         for annotation, value in zip(parameters(function).values(), args, strict=True):
             add(annotation, value)
         returns = machine_type(function.__annotations__["return"])
-        instruction = f"call {returns} @{self._module.function(function, tuple(statics))}({', '.join(passed)})"
+        instruction = (
+            f"call {returns} @{self._module.function(function, tuple(statics))}({', '.join(passed)})"
+        )
         if returns == "void":
             self.emit(instruction)
             return Register(returns, "")
@@ -109,7 +111,9 @@ class _Function(Expressions):
             case ast.Expr():
                 self.value(node.value)
             case ast.Assign(targets=[ast.Tuple() as targets], value=ast.Tuple() as values):
-                for target, value in zip(targets.elts, [self.value(each) for each in values.elts], strict=True):
+                for target, value in zip(
+                    targets.elts, [self.value(each) for each in values.elts], strict=True
+                ):
                     self._assign(target, value)
             case ast.Assign(targets=[target]) | ast.AnnAssign(target=target):
                 assert node.value
@@ -163,7 +167,9 @@ class _Function(Expressions):
         self.store(counter, ends[0] if len(ends) == 2 else Register(INT, "0"))
 
         def more() -> Register:
-            return self.compute(BOOL, f"icmp {'slt' if step > 0 else 'sgt'} i64 {self.load(counter).name}, {ends[-1].name}")
+            return self.compute(
+                BOOL, f"icmp {'slt' if step > 0 else 'sgt'} i64 {self.load(counter).name}, {ends[-1].name}"
+            )
 
         def advance() -> None:
             current = self.load(counter)
@@ -189,7 +195,9 @@ class _Function(Expressions):
 
 def _definition(function: FunctionType) -> ast.FunctionDef:
     code = function.__code__
-    lines = function.__globals__.get("__lines__") or linecache.getlines(code.co_filename, function.__globals__)
+    lines = function.__globals__.get("__lines__") or linecache.getlines(
+        code.co_filename, function.__globals__
+    )
     end = code.co_firstlineno
     while end < len(lines) and (not lines[end].strip() or lines[end][0] in " )"):
         end += 1

@@ -24,9 +24,21 @@ class Transition(NamedTuple):
 
 def joined(op: str, parts: Sequence[s.Expr], neutral: float | bool, span: Span) -> s.Expr:
     """The parts under one operator, without those that are neutral."""
-    kept = [part for part in parts if not (isinstance(part, s.Constant) and repr(part.value) == repr(neutral))]
-    kept = [x for part in kept for x in (part.operands if isinstance(part, s.Chain) and set(part.ops) == {op} else (part,))]
-    return s.Chain(kept[0].span, (op,) * (len(kept) - 1), tuple(kept)) if len(kept) > 1 else kept[0] if kept else s.Constant(span, neutral)
+    kept = [
+        part for part in parts if not (isinstance(part, s.Constant) and repr(part.value) == repr(neutral))
+    ]
+    kept = [
+        x
+        for part in kept
+        for x in (part.operands if isinstance(part, s.Chain) and set(part.ops) == {op} else (part,))
+    ]
+    return (
+        s.Chain(kept[0].span, (op,) * (len(kept) - 1), tuple(kept))
+        if len(kept) > 1
+        else kept[0]
+        if kept
+        else s.Constant(span, neutral)
+    )
 
 
 def modules_of(items: Sequence[s.Node]) -> list[tree.Module]:
@@ -37,7 +49,9 @@ def modules_of(items: Sequence[s.Node]) -> list[tree.Module]:
     for item in items:
         if isinstance(item, tree.Renamed):
             if item.base not in written:
-                raise SpecError.at(item.span, f"there is no module `{item.base}` to rename", suggestion(item.base, written))
+                raise SpecError.at(
+                    item.span, f"there is no module `{item.base}` to rename", suggestion(item.base, written)
+                )
             modules.append(replace(_Renamer(item, formulas).node(written[item.base]), name=item.name))
         elif isinstance(item, tree.Module):
             modules.append(item)
@@ -54,13 +68,21 @@ class _Renamer:
     def node(self, node: Any) -> Any:
         self._work, self._depth = self._work + 1, self._depth + 1
         if self._work > limits.MODEL_TERMS or self._depth > limits.NESTING:
-            raise SpecError.at(self._renamed.span, "this module's formulas are circular, or past the limit on nesting")
+            raise SpecError.at(
+                self._renamed.span, "this module's formulas are circular, or past the limit on nesting"
+            )
         if isinstance(node, s.Name) and node.name in self._formulas:
             before = self._changes
             expanded = self.node(self._formulas[node.name])
             node = expanded if self._changes > before else node
         else:
-            field = "action" if isinstance(node, tree.Command) else "name" if isinstance(node, s.Name | s.State) else ""
+            field = (
+                "action"
+                if isinstance(node, tree.Command)
+                else "name"
+                if isinstance(node, s.Name | s.State)
+                else ""
+            )
             new = self._renamed.renaming.get(getattr(node, field, ""))
             if isinstance(node, s.State) and new is None:
                 raise SpecError.at(self._renamed.span, f"the variable `{node.name}` must be renamed too")
@@ -76,11 +98,16 @@ def transitions_of(modules: list[tree.Module], shared: set[str]) -> Iterator[Tra
     by_action: dict[str, dict[str, list[tuple[tree.Command, tree.Choice]]]] = {}
     for module in modules:
         own = shared | {variable.name for variable in module.variables}
-        for command, choice in ((command, choice) for command in module.commands for choice in command.choices):
+        for command, choice in (
+            (command, choice) for command in module.commands for choice in command.choices
+        ):
             for update in choice.updates:
                 assert isinstance(update.target, s.Name)
                 if update.target.name not in own:
-                    raise SpecError.at(update.target.span, f"`{update.target.name}` is not a variable of the module `{module.name}`")
+                    raise SpecError.at(
+                        update.target.span,
+                        f"`{update.target.name}` is not a variable of the module `{module.name}`",
+                    )
             if command.action:
                 by_action.setdefault(command.action, {}).setdefault(module.name, []).append((command, choice))
             else:
@@ -88,7 +115,10 @@ def transitions_of(modules: list[tree.Module], shared: set[str]) -> Iterator[Tra
     for action, parts in by_action.items():
         if math.prod(map(len, parts.values())) > limits.FAMILY_SIZE:
             span = next(iter(parts.values()))[0][0].span
-            raise SpecError.at(span, f"the action `{action}` is past the limit on family size, {limits.FAMILY_SIZE:,} combinations")
+            raise SpecError.at(
+                span,
+                f"the action `{action}` is past the limit on family size, {limits.FAMILY_SIZE:,} combinations",
+            )
         yield from (_together(action, "", combination) for combination in itertools.product(*parts.values()))
 
 
@@ -97,12 +127,21 @@ def _together(action: str, module: str, parts: Sequence[tuple[tree.Command, tree
     guard = joined("and", [command.guard for command, _ in parts], True, span)
     rate = joined("*", [choice.rate for _, choice in parts], 1.0, span)
     updates = tuple(_shortened(update) for _, choice in parts for update in choice.updates)
-    return Transition(action, module, None if isinstance(guard, s.Constant) and guard.value is True else guard, rate, updates, span)
+    return Transition(
+        action,
+        module,
+        None if isinstance(guard, s.Constant) and guard.value is True else guard,
+        rate,
+        updates,
+        span,
+    )
 
 
 def _shortened(update: s.Update) -> s.Update:
     """`x = x + 1` reads better as `x += 1`."""
     match update.target, update.value:
-        case s.Name(name=name), s.Chain(ops=("+" | "-" as op,), operands=(s.Name(name=old), step)) if name == old:
+        case s.Name(name=name), s.Chain(ops=("+" | "-" as op,), operands=(s.Name(name=old), step)) if (
+            name == old
+        ):
             return replace(update, op=op + "=", value=step)
     return update

@@ -13,7 +13,17 @@ _KEYWORDS = frozenset(
     nondeterministic observable observables of P Pmax Pmin pomdp popta pow prob probabilistic pta R rate rewards Rmax
     Rmin round S smg stochastic system T true U W X player endplayer LRA multi quantile""".split()
 )
-_INFIX = {"add": "+", "sub": "-", "mul": "*", "lt": "<", "le": "<=", "eq": "=", "ne": "!=", "and": "&", "or": "|"}
+_INFIX = {
+    "add": "+",
+    "sub": "-",
+    "mul": "*",
+    "lt": "<",
+    "le": "<=",
+    "eq": "=",
+    "ne": "!=",
+    "and": "&",
+    "or": "|",
+}
 _FORMS = {
     "neg": "(-{0})", "abs": "max({0}, -{0})", "div": "(1.0 * {0} / {1})", "pow": "pow(1.0 * {0}, 1.0 * {1})",
     "mod": "({0} - {1} * floor(1.0 * {0} / {1}))", "floor": "floor({0})", "ceil": "ceil({0})", "rest": "max(0, 1 - {0})",
@@ -36,7 +46,9 @@ class Expressions:
     def name(self, label: str, kind: str = "value") -> str:
         """A legal identifier, always the same for one label of one kind."""
         if (kind, label) not in self._names:
-            spelled = "".join(c if c.isascii() else (unicodedata.name(c, "x").split()[-1].lower()) for c in label)
+            spelled = "".join(
+                c if c.isascii() else (unicodedata.name(c, "x").split()[-1].lower()) for c in label
+            )
             name = re.sub(r"\W+", "_", spelled.rstrip("]")) or "x"
             name = "_" * name[0].isdigit() + name
             while name in _KEYWORDS or name in (used for (of, _), used in self._names.items() if of == kind):
@@ -72,8 +84,19 @@ class Expressions:
             elif self._is_leaf(part):
                 texts[part] = self._leaf(part)
             else:
-                plain = part.kind == "bool" and all(arg.kind == "bool" or arg.op == "fault" for arg in part.args[part.op == "select" :]) and part.op not in ("lt", "le")
-                args = [("false" if arg.op == "fault" else texts[arg]) if plain or (part.op == "if" and i == 0) else number(arg) for i, arg in enumerate(part.args)]
+                plain = (
+                    part.kind == "bool"
+                    and all(
+                        arg.kind == "bool" or arg.op == "fault" for arg in part.args[part.op == "select" :]
+                    )
+                    and part.op not in ("lt", "le")
+                )
+                args = [
+                    ("false" if arg.op == "fault" else texts[arg])
+                    if plain or (part.op == "if" and i == 0)
+                    else number(arg)
+                    for i, arg in enumerate(part.args)
+                ]
                 texts[part] = _operation(part, args)
             if len(texts[part]) > _LONGEST:
                 raise NotExpressible
@@ -82,7 +105,9 @@ class Expressions:
     def _is_leaf(self, term: Term) -> bool:
         if not term.is_constant:
             return False
-        return term.op not in (*_INFIX, *_FORMS, "min", "max", "if", "not") or not math.isfinite(self._instance.constants.or_nan(term))
+        return term.op not in (*_INFIX, *_FORMS, "min", "max", "if", "not") or not math.isfinite(
+            self._instance.constants.or_nan(term)
+        )
 
     def _leaf(self, term: Term) -> str:
         value = self._instance.constants.or_nan(term)

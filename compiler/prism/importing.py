@@ -77,7 +77,9 @@ class _Importer:
         self._rewards = [item for item in items if isinstance(item, tree.Rewards)]
         self._labels: dict[str, str] = {}
         self._reward_names: dict[tuple[tree.Rewards, bool], str] = {}
-        self.taken = {each.name for each in (*self._variables, *items) if isinstance(each, s.State | s.Param | s.Let)}
+        self.taken = {
+            each.name for each in (*self._variables, *items) if isinstance(each, s.State | s.Param | s.Let)
+        }
         self._respelled = {word: legal_name(word, self.taken) for word in sorted(self.taken & RESERVED)}
         self.declarations: list[s.Declaration] = [self._translated(variable) for variable in self._variables]
         self.add([item for item in items if not isinstance(item, s.State)])
@@ -91,11 +93,17 @@ class _Importer:
         self.taken |= {item.name for item in items if isinstance(item, s.Param | s.Let)}
         for item in items:
             if isinstance(item, s.Threshold):
-                self._labels[item.name] = legal_name(item.name + "_label" * (item.name in self.taken), self.taken)
+                self._labels[item.name] = legal_name(
+                    item.name + "_label" * (item.name in self.taken), self.taken
+                )
         for item in items:
             if isinstance(item, s.Param | s.Let | s.Threshold):
                 declared = self._translated(item)
-                self.declarations.append(replace(declared, name=self._labels[item.name]) if isinstance(item, s.Threshold) else declared)
+                self.declarations.append(
+                    replace(declared, name=self._labels[item.name])
+                    if isinstance(item, s.Threshold)
+                    else declared
+                )
         return [item for item in items if isinstance(item, tree.Property)]
 
     def measure(self, label: str, asked: tree.Property, earlier: set[str]) -> s.Measure:
@@ -109,7 +117,9 @@ class _Importer:
                 return self._operator(node)
             return node.mapped(outer) if any(node.children()) else self._translated(node)
 
-        return s.Measure(asked.span, label, (), outer(asked.value), description=" ".join(asked.span.text.split()))
+        return s.Measure(
+            asked.span, label, (), outer(asked.value), description=" ".join(asked.span.text.split())
+        )
 
     def _translated(self, node: Any) -> Any:
         if isinstance(node, tree.Operator):
@@ -126,15 +136,31 @@ class _Importer:
         if use.name in self._labels:
             return s.Name(span, self._labels[use.name])
         if use.name == "init":
-            starts = [s.Chain(span, ("==",), (s.Name(span, v.name), v.initial or v.low or s.Constant(span, False))) for v in self._variables]
+            starts = [
+                s.Chain(span, ("==",), (s.Name(span, v.name), v.initial or v.low or s.Constant(span, False)))
+                for v in self._variables
+            ]
             return self._translated(joined("and", starts, True, span))
         if use.name == "deadlock":
-            return self._translated(_negated(joined("or", [t.guard or s.Constant(span, True) for t in self._transitions], False, span)))
+            return self._translated(
+                _negated(
+                    joined("or", [t.guard or s.Constant(span, True) for t in self._transitions], False, span)
+                )
+            )
         raise SpecError.at(span, f"unknown label `{use.name}`", suggestion(use.name, self._labels))
 
     def _event(self, each: Transition, names: set[str]) -> s.Event:
         name = legal_name(each.action or each.module, names)
-        event: s.Event = self._translated(s.Event(each.span, name, (), each.guard, s.Rate(each.rate.span, each.rate), (s.Outcome(each.span, each.updates),)))
+        event: s.Event = self._translated(
+            s.Event(
+                each.span,
+                name,
+                (),
+                each.guard,
+                s.Rate(each.rate.span, each.rate),
+                (s.Outcome(each.span, each.updates),),
+            )
+        )
         return event
 
     def _declare_rewards(self, rewards: tree.Rewards) -> None:
@@ -143,18 +169,31 @@ class _Importer:
 
         def where(guards: list[s.Expr], value: s.Expr) -> s.Expr:
             guard = joined("and", guards, True, span)
-            return value if isinstance(guard, s.Constant) and guard.value else s.If(value.span, guard, value, s.Constant(span, 0.0))
+            return (
+                value
+                if isinstance(guard, s.Constant) and guard.value
+                else s.If(value.span, guard, value, s.Constant(span, 0.0))
+            )
 
         for item in rewards.items:
             if item.action is None:
                 on_states.append(where([item.guard], item.value))
             for each in (each for each in self._transitions if each.action == item.action):
-                on_moves.append(where([*filter(None, [each.guard]), item.guard], joined("*", [item.value, each.rate], 1.0, span)))
+                on_moves.append(
+                    where(
+                        [*filter(None, [each.guard]), item.guard],
+                        joined("*", [item.value, each.rate], 1.0, span),
+                    )
+                )
         base = f"{rewards.name or 'default'}_reward"
         for with_moves, parts in ((True, on_states + on_moves), (False, on_states)):
             if with_moves or (on_moves and on_states):
-                name = self._reward_names[rewards, with_moves] = legal_name(base if with_moves else f"{base}_in_state", self.taken)
-                self.declarations.append(s.Let(span, name, (), (), self._translated(joined("+", parts, 0.0, span))))
+                name = self._reward_names[rewards, with_moves] = legal_name(
+                    base if with_moves else f"{base}_in_state", self.taken
+                )
+                self.declarations.append(
+                    s.Let(span, name, (), (), self._translated(joined("+", parts, 0.0, span)))
+                )
             elif not on_moves:
                 self._reward_names[rewards, False] = self._reward_names[rewards, True]
 
@@ -163,7 +202,11 @@ class _Importer:
         if isinstance(chosen, tree.LabelUse):
             known = [each for each in known if each.name == chosen.name]
         elif chosen is not None:
-            known = [each for number, each in enumerate(known, 1) if isinstance(chosen, s.Constant) and number == chosen.value]
+            known = [
+                each
+                for number, each in enumerate(known, 1)
+                if isinstance(chosen, s.Constant) and number == chosen.value
+            ]
         if not known:
             raise SpecError.at((chosen or operator).span, "the model has no such reward structure")
         name = self._reward_names.get((known[0], with_moves))
@@ -174,7 +217,12 @@ class _Importer:
         span = operator.span
 
         def call(name: str, first: s.Expr, **options: s.Expr | None) -> s.Call:
-            return s.Call(span, name, (first,), tuple(s.Setting(span, key, value) for key, value in options.items() if value))
+            return s.Call(
+                span,
+                name,
+                (first,),
+                tuple(s.Setting(span, key, value) for key, value in options.items() if value),
+            )
 
         window = {"from": path.low, "by": path.high}
         match operator.name, path.op, path.low, path.high, path.right:
@@ -192,5 +240,11 @@ class _Importer:
                 return call("total", self._reward(operator, True), by=path.high)
             case "R", "F", None, None, s.Expr() as target:
                 return call("total", self._reward(operator, True), until=target)
-        form = f"`{path.op}` in this form" if path.op in ("F", "G", "U", "S", "I", "C") else f"`{path.op}`" if path.op else "a formula with no path operator"
+        form = (
+            f"`{path.op}` in this form"
+            if path.op in ("F", "G", "U", "S", "I", "C")
+            else f"`{path.op}`"
+            if path.op
+            else "a formula with no path operator"
+        )
         raise SpecError.at(path.span, f"`{operator.name}` with {form} is not supported")

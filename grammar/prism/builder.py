@@ -50,7 +50,9 @@ class Builder(ExpressionBuilder):
         return s.Threshold(name.span, str(name), (), value)
 
     def variable(self, name: Word, low: s.Expr, high: s.Expr, initial: s.Expr | None) -> s.State:
-        return s.State(name.span, str(name), (), "int", low, high, (), initial, description=_comment_after(name.span))
+        return s.State(
+            name.span, str(name), (), "int", low, high, (), initial, description=_comment_after(name.span)
+        )
 
     def typed_variable(self, name: Word, type: Word, initial: s.Expr | None) -> s.State:
         if type == "double":
@@ -58,17 +60,24 @@ class Builder(ExpressionBuilder):
         if type == "int":
             low, high, zero = (s.Constant(type.span, value) for value in (-_INT_LIMIT, _INT_LIMIT - 1, 0.0))
             return self.variable(name, low, high, initial or zero)
-        return s.State(name.span, str(name), (), "bool", None, None, (), initial, description=_comment_after(name.span))
+        return s.State(
+            name.span, str(name), (), "bool", None, None, (), initial, description=_comment_after(name.span)
+        )
 
     def module(self, name: Word, *parts: Any) -> tree.Module:
         variables = tuple(part for part in parts if isinstance(part, s.State))
-        return tree.Module(name.span, str(name), variables, tuple(part for part in parts if isinstance(part, tree.Command)))
+        return tree.Module(
+            name.span, str(name), variables, tuple(part for part in parts if isinstance(part, tree.Command))
+        )
 
     def renamed(self, name: Word, base: Word, *pairs: tuple[Word, Word]) -> tree.Renamed:
         return tree.Renamed(name.span, str(name), str(base), {str(old): str(new) for old, new in pairs})
 
     def command(self, open: Word, action: Word | None, guard: s.Expr, choices: Any) -> tree.Command:
-        built = (tree.Choice(open.span, rate or s.Constant(open.span, 1.0), updates) for rate, updates in choices[::2])
+        built = (
+            tree.Choice(open.span, rate or s.Constant(open.span, 1.0), updates)
+            for rate, updates in choices[::2]
+        )
         return tree.Command(open.span, str(action or ""), guard, tuple(built))
 
     def sole_choice(self, updates: Any) -> tuple[Any, ...]:
@@ -103,7 +112,13 @@ class Builder(ExpressionBuilder):
 
     def call(self, name: Word, *rest: Any) -> s.Expr:
         args, span = rest[:-1], name.span.to(rest[-1].span)
-        wanted = 2 if name in ("pow", "mod", "log") else 1 if name in ("floor", "ceil", "round") else max(2, len(args))
+        wanted = (
+            2
+            if name in ("pow", "mod", "log")
+            else 1
+            if name in ("floor", "ceil", "round")
+            else max(2, len(args))
+        )
         if len(args) != wanted:
             raise SpecError.at(span, f"`{name}` takes {wanted} argument{'s' * (wanted > 1)}")
         if name in ("pow", "mod"):
@@ -114,7 +129,9 @@ class Builder(ExpressionBuilder):
             return s.Call(span, "floor", (_chain("+", args[0], s.Constant(span, 0.5)),))
         return s.Call(span, str(name), tuple(map(_ieee_quotient, args)) if name == "min" else args)
 
-    def operator(self, name: Word, rewards: s.Expr | None, wanted: _Bound, path: tree.Path, close: Word) -> s.Expr:
+    def operator(
+        self, name: Word, rewards: s.Expr | None, wanted: _Bound, path: tree.Path, close: Word
+    ) -> s.Expr:
         operator = tree.Operator(name.span.to(close.span), name[0], rewards, path)
         return s.Chain(operator.span, (str(wanted[0]),), (operator, wanted[1])) if wanted else operator
 
@@ -138,5 +155,7 @@ def _ieee_quotient(expr: s.Expr) -> s.Expr:
     if not (isinstance(expr, s.Chain) and expr.ops[-1] == "/") or isinstance(expr.operands[-1], s.Constant):
         return expr
     is_zero = _chain("==", expr.operands[-1], s.Constant(expr.span, 0.0))
-    infinite = s.Chain(expr.span, (*expr.ops[:-1], "*"), (*expr.operands[:-1], s.Constant(expr.span, math.inf)))
+    infinite = s.Chain(
+        expr.span, (*expr.ops[:-1], "*"), (*expr.operands[:-1], s.Constant(expr.span, math.inf))
+    )
     return s.If(expr.span, is_zero, infinite, expr)

@@ -4,7 +4,6 @@ import functools
 import re
 from collections.abc import Container, Iterator
 from pathlib import Path
-from typing import Any
 
 from lark import Lark
 
@@ -47,7 +46,11 @@ def _lark() -> Lark:
 def _lexemes(source: Source) -> Iterator[Lexeme]:
     for match in _LEXEME.finditer(source.text):
         if match.lastgroup != "blank":
-            yield Lexeme(match.lastgroup or "", match.group().strip('"') if match.lastgroup == "STRING" else match.group(), Span(source, *match.span()))
+            yield Lexeme(
+                match.lastgroup or "",
+                match.group().strip('"') if match.lastgroup == "STRING" else match.group(),
+                Span(source, *match.span()),
+            )
 
 
 def _feed(feeder: Feeder, lexemes: list[Lexeme], position: int, declared: Container[str] | None) -> None:
@@ -58,7 +61,9 @@ def _feed(feeder: Feeder, lexemes: list[Lexeme], position: int, declared: Contai
         feeder.feed(lexeme.kind, lexeme)
         return
     options = [name for name, words in _CLASSES.items() if text in words.split()]
-    if declared is None or (text in declared and "NAME" in acceptable and ahead != ["=", "?"] and ahead[:1] not in (["{"], ["]"])):
+    if declared is None or (
+        text in declared and "NAME" in acceptable and ahead != ["=", "?"] and ahead[:1] not in (["{"], ["]"])
+    ):
         options = [name for name in options if name not in _TEMPORAL_CLASSES]
     if ahead[:1] == ["]"] or (text == "R" and "UNTIL" in acceptable):
         options = [name for name in options if name != "OPERATOR"]
@@ -77,14 +82,20 @@ def _why(error: Unexpected, earlier: list[Lexeme]) -> str:
     for lexeme in (error.lexeme, *earlier[-1:]):
         if lexeme.kind == "NAME" and lexeme.text in _UNSUPPORTED:
             return f"{_UNSUPPORTED[lexeme.text]} is not supported"
-    return f"did not expect `{error.lexeme.span.text}` here" if error.lexeme.text else "the text ends too early"
+    return (
+        f"did not expect `{error.lexeme.span.text}` here" if error.lexeme.text else "the text ends too early"
+    )
 
 
 def parse_model(source: Source) -> list[s.Node]:
     lexemes = list(_lexemes(source))
     types = [each for each in lexemes if each.kind == "NAME" and each.text in _CLASSES["MODEL_TYPE"].split()]
     if not any(each.text in ("ctmc", "stochastic") for each in types):
-        span, found = (types[0].span, f"`{types[0].text}`") if types else (Span(source, 0, 0), "`mdp`, which PRISM assumes when none is given,")
+        span, found = (
+            (types[0].span, f"`{types[0].text}`")
+            if types
+            else (Span(source, 0, 0), "`mdp`, which PRISM assumes when none is given,")
+        )
         raise SpecError.at(span, f"the model type {found} is not supported", "Sojourn reads `ctmc` models")
     feeder, position = Feeder(_lark(), "model"), 0
     try:
@@ -100,20 +111,31 @@ def parse_model(source: Source) -> list[s.Node]:
 def parse_properties(source: Source, declared: set[str]) -> list[s.Node]:
     """Each statement is parsed alone, so that one which cannot be read leaves the others standing."""
     lexemes = list(_lexemes(source))
-    starts_line = [i == 0 or "\n" in source.text[lexemes[i - 1].span.end : each.span.start] for i, each in enumerate(lexemes)]
+    starts_line = [
+        i == 0 or "\n" in source.text[lexemes[i - 1].span.end : each.span.start]
+        for i, each in enumerate(lexemes)
+    ]
     items: list[s.Node] = []
     position = 0
     while position < len(lexemes):
         feeder, first = Feeder(_lark(), "property"), position
         try:
-            while position < len(lexemes) and (position == first or not _ends_before(feeder, lexemes, position, starts_line[position])):
+            while position < len(lexemes) and (
+                position == first or not _ends_before(feeder, lexemes, position, starts_line[position])
+            ):
                 _feed(feeder, lexemes, position, declared)
                 position += 1
             (item,) = feeder.finish(source)
             check_nesting([item])
         except Unexpected as error:
-            named = lexemes[first].kind == "STRING" and first + 1 < len(lexemes) and lexemes[first + 1].text == ":"
-            item = tree.Property(error.lexeme.span, lexemes[first].text * named, None, _why(error, lexemes[first:position]))
+            named = (
+                lexemes[first].kind == "STRING"
+                and first + 1 < len(lexemes)
+                and lexemes[first + 1].text == ":"
+            )
+            item = tree.Property(
+                error.lexeme.span, lexemes[first].text * named, None, _why(error, lexemes[first:position])
+            )
             position = max(position, first + 1)
             while position < len(lexemes) and lexemes[position - 1].text != ";" and not starts_line[position]:
                 position += 1

@@ -17,7 +17,9 @@ class Density:
     def __init__(self, domain: Domain) -> None:
         self._domain, model = domain, domain.model
         if domain.low == domain.high:
-            raise SolveError.at(model.instance.flat.variables[0].span, "a diffusion needs a range of more than one point")
+            raise SolveError.at(
+                model.instance.flat.variables[0].span, "a diffusion needs a range of more than one point"
+            )
         edges = np.union1d(domain.marks(), np.linspace(domain.low, domain.high, _LEAST_PANELS + 1))
         self._panels = panels = resolve(model, edges, domain.jumps)
         heights = panels.log_speed()
@@ -26,7 +28,9 @@ class Density:
         self._unresolved = 100 * float(self.masses[panels.unresolved].sum())
         if self._unresolved > _MOST_UNRESOLVED:
             message = "the variance vanishes at an end of the range, and the density there is too singular to integrate"
-            raise SolveError.at(model.instance.flat.variables[0].span, message, "move that end inwards, or use --method exact")
+            raise SolveError.at(
+                model.instance.flat.variables[0].span, message, "move that end inwards, or use --method exact"
+            )
 
     def estimate(self, request: Request) -> Estimate:
         rewards = self._domain.reward(request, self._panels.x)
@@ -44,10 +48,14 @@ class Density:
         left, width = panels.edges[panel], np.diff(panels.edges)[panel]
         place = 2 * (x[inside] - left) / width - 1
         series = legendre.legint((panels.pull[panel] @ TO_SERIES).T, lbnd=POINTS[0])
-        potential = panels.potential[panel, 0] + width / 2 * (legendre.legvander(place, ORDER) * series.T).sum(axis=1)
+        potential = panels.potential[panel, 0] + width / 2 * (
+            legendre.legvander(place, ORDER) * series.T
+        ).sum(axis=1)
         # At an end of the range a guard is off at that one point; the density is the limit from inside.
         margin = 1e-13 * (panels.edges[-1] - panels.edges[0] + np.abs(x[inside]))
-        variance = model.at(model.variance, np.clip(x[inside], panels.edges[0] + margin, panels.edges[-1] - margin))
+        variance = model.at(
+            model.variance, np.clip(x[inside], panels.edges[0] + margin, panels.edges[-1] - margin)
+        )
         result = np.zeros(x.shape)
         result[inside] = np.exp(potential - self._log_total) / variance
         return result

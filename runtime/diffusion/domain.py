@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sojourn.compiler.breakpoints import FAR, breakpoints
 from sojourn.compiler.arrays import values_at
+from sojourn.compiler.breakpoints import FAR, breakpoints
 from sojourn.compiler.diffusion import Coefficients
 from sojourn.compiler.native.types import Flags, Floats
 from sojourn.compiler.resources import TooLarge
@@ -31,7 +31,9 @@ class Domain:
     def around_start(cls, model: Coefficients, reach: float, bounds: Iterable[Bound]) -> "Domain":
         instance = model.instance
         start = instance.initial[0]
-        return cls(model, max(instance.low[0], start - reach), min(instance.high[0], start + reach), tuple(bounds))
+        return cls(
+            model, max(instance.low[0], start - reach), min(instance.high[0], start + reach), tuple(bounds)
+        )
 
     @property
     def whole(self) -> bool:
@@ -44,11 +46,17 @@ class Domain:
 
     @cached_property
     def jumps(self) -> Floats:
-        return breakpoints([self.model.drift, self.model.variance], self.model.instance.constants, self.low, self.high)
+        return breakpoints(
+            [self.model.drift, self.model.variance], self.model.instance.constants, self.low, self.high
+        )
 
     def states(self) -> Floats:
         if self.high - self.low > _MOST_STATES:
-            raise TooLarge.at(None, f"the diffusion is past the limit of {_MOST_STATES:,} whole states", "declare the state `real`")
+            raise TooLarge.at(
+                None,
+                f"the diffusion is past the limit of {_MOST_STATES:,} whole states",
+                "declare the state `real`",
+            )
         return np.arange(math.ceil(self.low - 0.5), math.floor(self.high + 0.5) + 1.0)
 
     def marks(self) -> Floats:
@@ -75,8 +83,6 @@ class Domain:
         return reward
 
 
-
-
 @dataclass(frozen=True)
 class FarEnd:
     """What a diffusion does towards an infinite end of its range."""
@@ -89,7 +95,9 @@ class FarEnd:
     @classmethod
     def of(cls, model: Coefficients, side: int) -> "FarEnd":
         x = side * np.array([FAR, 2 * FAR])
-        drift, variance = (values_at(term, model.instance.constants, x) for term in (model.drift, model.variance))
+        drift, variance = (
+            values_at(term, model.instance.constants, x) for term in (model.drift, model.variance)
+        )
         with np.errstate(all="ignore"):
             # Far out the density goes as x to the power `pull - spread`.
             pull, spread = 2 * drift[0] * x[0] / variance[0], np.log2(variance[1] / variance[0])
@@ -100,9 +108,19 @@ def first_reach(model: Coefficients, bounds: Iterable[Bound]) -> float:
     """A distance from the start that takes in every switch of form and every change in the drift's sign."""
     instance = model.instance
     low, high, start = instance.low[0], instance.high[0], instance.initial[0]
-    groups = [([apply("abs", model.drift), model.variance], instance.constants), *(([b.term], b.constants) for b in bounds)]
-    points = np.concatenate([[start, low, high], *(breakpoints(terms, constants, low, high, steps=False) for terms, constants in groups)])
+    groups = [
+        ([apply("abs", model.drift), model.variance], instance.constants),
+        *(([b.term], b.constants) for b in bounds),
+    ]
+    points = np.concatenate(
+        [
+            [start, low, high],
+            *(breakpoints(terms, constants, low, high, steps=False) for terms, constants in groups),
+        ]
+    )
     farthest = float(np.abs(points[np.abs(points) < FAR / 2] - start).max(initial=0))
     x = np.array([min(start + farthest + 1, high) if high > start else start - 1])
-    drift, variance = (abs(float(values_at(term, instance.constants, x)[0])) for term in (model.drift, model.variance))
+    drift, variance = (
+        abs(float(values_at(term, instance.constants, x)[0])) for term in (model.drift, model.variance)
+    )
     return 1.5 * farthest + (min(8 * variance / drift, 1000.0) if drift > 0 and variance > 0 else 8.0)

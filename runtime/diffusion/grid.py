@@ -33,7 +33,10 @@ def solve(domain: Domain, requests: list[Request], tolerance: float) -> list[Est
     targets, barred = (_closure(domain, bound, marks) for bound in (first.target, first.avoid))
     regions = marks[targets], marks[barred]
     if not first.start and (stops := np.concatenate(regions)).size:
-        marks = marks[(marks >= stops[stops <= start].max(initial=-math.inf)) & (marks <= stops[stops >= start].min(initial=math.inf))]
+        marks = marks[
+            (marks >= stops[stops <= start].max(initial=-math.inf))
+            & (marks <= stops[stops >= start].min(initial=math.inf))
+        ]
     if len(marks) == 1 or first.time == 0:
         return [_at_start(domain, request, len(marks) == 1) for request in requests]
     pieces = np.ceil(np.diff(marks) / np.ptp(marks) * _FIRST_CELLS).astype(int)
@@ -42,7 +45,9 @@ def solve(domain: Domain, requests: list[Request], tolerance: float) -> list[Est
     for level in range(_LEVELS):
         if level > 2 and pieces.sum() * 2**level > (_MOST_CELLS if first.time is None else _MOST_TIMED_CELLS):
             break
-        values, noise = _Grid(domain, subdivided(marks, pieces * 2**level), first, regions).solve(requests, tolerance / 100)
+        values, noise = _Grid(domain, subdivided(marks, pieces * 2**level), first, regions).solve(
+            requests, tolerance / 100
+        )
         if np.isinf(values).all():
             return [Estimate(math.inf, 0.0, "backward equation")] * len(requests)
         new = [np.where(np.isinf(values), 0, values)]
@@ -58,7 +63,11 @@ def solve(domain: Domain, requests: list[Request], tolerance: float) -> list[Est
     return [
         Estimate(value, error, f"{equation} by finite volumes")
         if error <= max(_LOOSEST, tolerance) * abs(value) + 1e-12
-        else SolveError.at(None, "the diffusion's grid cannot be made fine enough for this measure", "use --method exact or --method simulate")
+        else SolveError.at(
+            None,
+            "the diffusion's grid cannot be made fine enough for this measure",
+            "use --method exact or --method simulate",
+        )
         for value, error in best.T.tolist()
     ]
 
@@ -72,13 +81,19 @@ def _closure(domain: Domain, bound: Bound | None, nodes: Floats) -> Flags:
 def _at_start(domain: Domain, request: Request, stopped: bool) -> Estimate:
     start = np.array([[domain.model.instance.initial[0]]])
     if request.kind in ("at", "total"):
-        return Estimate(float(domain.reward(request, start)[0, 0]) * (request.kind == "at"), 0.0, "initial state")
-    reached = bool(domain.holds(request.target, start)[0, 0]) or (stopped and not domain.holds(request.avoid, start)[0, 0])
+        return Estimate(
+            float(domain.reward(request, start)[0, 0]) * (request.kind == "at"), 0.0, "initial state"
+        )
+    reached = bool(domain.holds(request.target, start)[0, 0]) or (
+        stopped and not domain.holds(request.avoid, start)[0, 0]
+    )
     return Estimate(float(reached == (request.kind == "reach")), 0.0, "initial state")
 
 
 class _Grid:
-    def __init__(self, domain: Domain, nodes: Floats, request: Request, regions: tuple[Floats, Floats]) -> None:
+    def __init__(
+        self, domain: Domain, nodes: Floats, request: Request, regions: tuple[Floats, Floats]
+    ) -> None:
         """`regions` are the marks in the target and in `avoid`, which may lie just outside the grid."""
         self._domain, model = domain, domain.model
         halves = subdivided(nodes, np.full(len(nodes) - 1, 2))
@@ -95,9 +110,14 @@ class _Grid:
                 conductance[end] = mass[end] + math.log(push) if push > 0 else conductance[end]
         links = np.arange(len(nodes) - 1)
         rates = np.exp(np.append(conductance - mass[:-1], conductance - mass[1:]).clip(-690, 690))
-        self._graph = Graph.from_edges(len(nodes), np.append(links, links + 1), np.append(links + 1, links), rates)
+        self._graph = Graph.from_edges(
+            len(nodes), np.append(links, links + 1), np.append(links + 1, links), rates
+        )
         self._start = (nodes == model.instance.initial[0]).astype(float)
-        self._target, self._avoid = (_closure(domain, bound, nodes) | np.isin(nodes, marks) for bound, marks in zip((request.target, request.avoid), regions, strict=True))
+        self._target, self._avoid = (
+            _closure(domain, bound, nodes) | np.isin(nodes, marks)
+            for bound, marks in zip((request.target, request.avoid), regions, strict=True)
+        )
 
     def solve(self, requests: list[Request], tolerance: float) -> tuple[Floats, Floats]:
         start, failed, noise = self._start, 0.0, 0.0
@@ -106,18 +126,30 @@ class _Grid:
             start, failed = np.where(self._avoid, 0, start), start[self._avoid].sum()
         solve = self._until_stopped if requests[0].time is None else self._timed
         values, errors = np.array(solve(requests, start, tolerance)).T
-        return values + failed * np.array([request.kind == "survive" for request in requests]), errors + noise * np.abs(np.nan_to_num(values, posinf=0))
+        return values + failed * np.array(
+            [request.kind == "survive" for request in requests]
+        ), errors + noise * np.abs(np.nan_to_num(values, posinf=0))
 
     def _reward(self, request: Request) -> Floats:
         if request.kind in ("reach", "survive"):
             return (self._target == (request.kind == "reach")).astype(float)
-        averages = np.bincount(self._cell, (self._shares * self._domain.reward(request, self._panels.x)).sum(axis=1))
+        averages = np.bincount(
+            self._cell, (self._shares * self._domain.reward(request, self._panels.x)).sum(axis=1)
+        )
         return np.where(self._target, 0, averages)
 
     def _timed(self, requests: list[Request], start: Floats, tolerance: float) -> list[tuple[float, float]]:
-        rows = {key: row for row, key in enumerate(dict.fromkeys(request._replace(time=None) for request in requests))}
+        rows = {
+            key: row
+            for row, key in enumerate(dict.fromkeys(request._replace(time=None) for request in requests))
+        }
         asks = [Ask(rows[r._replace(time=None)], r.time - r.start, r.kind == "total") for r in requests]
-        problem = Timed(self._graph.without_rows(self._target | self._avoid), start, np.array([self._reward(key) for key in rows]), tolerance)
+        problem = Timed(
+            self._graph.without_rows(self._target | self._avoid),
+            start,
+            np.array([self._reward(key) for key in rows]),
+            tolerance,
+        )
         replies: dict[Ask, Reply] = {}
         if len(start) > 200:
             krylov.solve(problem, [ask for ask in asks if ask.time], replies)
@@ -125,7 +157,9 @@ class _Grid:
         replies.update(zip(rest, transient.solve(problem, rest), strict=True))
         return [(replies[ask].value.real, replies[ask].error) for ask in asks]
 
-    def _until_stopped(self, requests: list[Request], start: Floats, tolerance: float) -> list[tuple[float, float]]:
+    def _until_stopped(
+        self, requests: list[Request], start: Floats, tolerance: float
+    ) -> list[tuple[float, float]]:
         model, stops = self._domain.model, self._target | self._avoid
         gone, slow = np.zeros(len(start), bool), False
         for end, side, limit in ((0, -1, model.instance.low[0]), (-1, 1, model.instance.high[0])):
@@ -138,8 +172,17 @@ class _Grid:
         replies = []
         for request in requests:
             ends = self._target if request.kind == "reach" else (self._avoid & ~self._target) | gone
-            value, error = spent.dot(self._reward(request) if request.kind == "total" else self._graph.flow_into(ends))
-            replies.append(((math.inf if slow else value.real) if request.kind == "total" else value.real + start[ends].sum(), error))
+            value, error = spent.dot(
+                self._reward(request) if request.kind == "total" else self._graph.flow_into(ends)
+            )
+            replies.append(
+                (
+                    (math.inf if slow else value.real)
+                    if request.kind == "total"
+                    else value.real + start[ends].sum(),
+                    error,
+                )
+            )
         return replies
 
 

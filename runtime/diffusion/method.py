@@ -25,14 +25,20 @@ class DiffusionMethod:
     def __init__(self, instance: Instance, options: Options) -> None:
         self.model, self._tolerance = coefficients_of(instance), options.numerical_tolerance
         span = instance.high[0] - instance.low[0]
-        self.states = int(span) + 1 if instance.flat.variables[0].kind == "int" and math.isfinite(span) else None
+        self.states = (
+            int(span) + 1 if instance.flat.variables[0].kind == "int" and math.isfinite(span) else None
+        )
         self._widest = 0.0
 
     def estimate(self, requests: list[Request]) -> list[Estimate | SojournError]:
         groups = defaultdict(list)
         for request in requests:
             # Times of one order share a grid; a much shorter one needs a finer grid over a narrower range.
-            order = request.kind if request.time is None and request.kind in ("steady", "values") else request.time and math.frexp(request.time)[1] // 4 + 0.5
+            order = (
+                request.kind
+                if request.time is None and request.kind in ("steady", "values")
+                else request.time and math.frexp(request.time)[1] // 4 + 0.5
+            )
             groups[order, request.target, request.avoid, request.start].append(request)
         replies: dict[Request, Estimate | SojournError] = {}
         note = APPROXIMATION if self.model.rates else ""
@@ -45,7 +51,15 @@ class DiffusionMethod:
         first, bounds = group[0], list({bound: None for request in group for bound in request.bounds()})
         if first.kind == "values":
             domain = Domain.around_start(self.model, max(self._widest, self._reach(bounds)), bounds)
-            return [Estimate(0.0, 0.0, "", values=np.unique(domain.values(r.x, domain.states())) if domain.whole and r.x else None) for r in group]
+            return [
+                Estimate(
+                    0.0,
+                    0.0,
+                    "",
+                    values=np.unique(domain.values(r.x, domain.states())) if domain.whole and r.x else None,
+                )
+                for r in group
+            ]
         if first.kind == "steady":
             if failure := instability(self.model):
                 return [failure] * len(group)
@@ -65,7 +79,10 @@ class DiffusionMethod:
         """About as far as the process gets by a time, or as it ever goes if that is less."""
         instance = self.model.instance
         x = np.clip(instance.initial[0] + np.array([-0.5, 0.5]), instance.low[0], instance.high[0])
-        drift, variance = (np.nan_to_num(np.abs(values_at(t, instance.constants, x))).max() for t in (self.model.drift, self.model.variance))
+        drift, variance = (
+            np.nan_to_num(np.abs(values_at(t, instance.constants, x))).max()
+            for t in (self.model.drift, self.model.variance)
+        )
         reach = float(drift * time + 8 * math.sqrt(variance * time)) or 1.0
         return reach if instability(self.model) else min(reach, 4 * self._reach(bounds))
 
@@ -77,12 +94,18 @@ class DiffusionMethod:
             replies = solve(domain)
             if domain.complete:
                 return replies
-            if earlier and all(settled := [self._settled(*pair) for pair in zip(replies, earlier, strict=True)]):
+            if earlier and all(
+                settled := [self._settled(*pair) for pair in zip(replies, earlier, strict=True)]
+            ):
                 return [reply for reply in settled if reply]
             earlier, reach = replies, 2 * reach
-        raise SolveError.at(None, "the answer does not settle as the range grows: its tail is too heavy", "bound the range")
+        raise SolveError.at(
+            None, "the answer does not settle as the range grows: its tail is too heavy", "bound the range"
+        )
 
-    def _settled(self, now: Estimate | SojournError, before: Estimate | SojournError) -> Estimate | SojournError | None:
+    def _settled(
+        self, now: Estimate | SojournError, before: Estimate | SojournError
+    ) -> Estimate | SojournError | None:
         if isinstance(now, SojournError) or isinstance(before, SojournError):
             return now if isinstance(now, SojournError) else None
         change = abs(now.value - before.value) if now.value != before.value else 0.0
@@ -117,7 +140,11 @@ def stationary_density(model: Coefficients, reach: float) -> Density:
     for _ in range(_MOST_WIDENINGS):
         domain = Domain.around_start(model, reach, [])
         density = Density(domain)
-        cut = [end for end, limit in ((domain.low, model.instance.low[0]), (domain.high, model.instance.high[0])) if end != limit]
+        cut = [
+            end
+            for end, limit in ((domain.low, model.instance.low[0]), (domain.high, model.instance.high[0]))
+            if end != limit
+        ]
         if density.at(np.array(cut)).max(initial=0) * reach < 1e-15:
             return density
         reach *= 2

@@ -55,9 +55,15 @@ def resolve(model: Coefficients, edges: Floats, jumps: Floats, everywhere: bool 
         drift, variance = model.at(model.drift, x), model.at(model.variance, x)
         model.check_variance(x, variance)
         pull = 2 * drift / variance
-        potential, round_off = _potential(pull * half, variance, np.isin(edges[1:-1], jumps) & model.continuous)
+        potential, round_off = _potential(
+            pull * half, variance, np.isin(edges[1:-1], jumps) & model.continuous
+        )
         height = potential - np.log(variance)
-        rough = _roughness(variance[:, :1] / variance) + _roughness(pull * half) / (1 + np.abs(pull * half).max(axis=1)) > _RESOLVED
+        rough = (
+            _roughness(variance[:, :1] / variance)
+            + _roughness(pull * half) / (1 + np.abs(pull * half).max(axis=1))
+            > _RESOLVED
+        )
         # A peak may hide between the points of a steep panel, so it counts as high as its slope allows.
         steep = np.abs(pull * half).max(axis=1)
         matters = everywhere | (height.max(axis=1) + steep > height.max() - _UNDERFLOW)
@@ -65,12 +71,16 @@ def resolve(model: Coefficients, edges: Floats, jumps: Floats, everywhere: bool 
         tiny = half[:, 0] < np.where(np.abs(x[:, 0]) < finest, 1e-60, 1e-13 * np.abs(x[:, 0]))
         if not (coarse & ~tiny).any():
             break
-        pieces = np.where(coarse & ~tiny, np.where(edges[:-1] * edges[1:] == 0, 2, np.clip(steep // 4, 2, 16)), 1).astype(int)
+        pieces = np.where(
+            coarse & ~tiny, np.where(edges[:-1] * edges[1:] == 0, 2, np.clip(steep // 4, 2, 16)), 1
+        ).astype(int)
         if pieces.sum() > _MOST_PANELS:
             raise TooLarge.at(label.span, f"the diffusion is past the limit of {_MOST_PANELS:,} panels")
         edges = subdivided(edges, pieces)
     stuck = coarse & tiny
-    inside = stuck & (np.minimum(x[:, 0] - model.instance.low[0], model.instance.high[0] - x[:, 0]) > 1e3 * finest)
+    inside = stuck & (
+        np.minimum(x[:, 0] - model.instance.low[0], model.instance.high[0] - x[:, 0]) > 1e3 * finest
+    )
     model.check_variance(x[inside], np.where(variance < 1e-6 * variance.max(), 0, variance)[inside])
     model.check_events(x[:, [0, -1]])
     return Panels(edges, x, pull, variance, potential, stuck, round_off)

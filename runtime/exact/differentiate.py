@@ -28,8 +28,16 @@ def switches_with(terms: list[Term], parameter: Term) -> bool:
 def weights_with_slope(space: StateSpace, parameter: Term) -> Numbers:
     instance, graph = space.instance, space.graph
     flat, constants = instance.flat, instance.constants
-    general = [flat.events[event].clock for event, law in instance.laws.items() if law.family != "exponential" and not law.phases]
-    if general or switches_with(flat.dynamic_terms(), parameter) or depends_on(_shaping_terms(flat), parameter):
+    general = [
+        flat.events[event].clock
+        for event, law in instance.laws.items()
+        if law.family != "exponential" and not law.phases
+    ]
+    if (
+        general
+        or switches_with(flat.dynamic_terms(), parameter)
+        or depends_on(_shaping_terms(flat), parameter)
+    ):
         raise NoExactSlope.at(None, "the parameter shapes the model")
     sources, growth = graph.sources(), np.zeros(len(graph.weights))
     for position, outcome in enumerate(space.program.outcomes):
@@ -54,7 +62,18 @@ def _shaping_terms(flat: Flat) -> list[Term]:
     terms = [term for variable in flat.variables for term in (variable.low, variable.high, variable.initial)]
     for event in flat.events:
         if event.clock:
-            terms += [event.clock.copies, *(leaf for arg in event.clock.args for leaf in leaves(arg) if event.clock.law != "exponential")]
+            terms += [
+                event.clock.copies,
+                *(
+                    leaf
+                    for arg in event.clock.args
+                    for leaf in leaves(arg)
+                    if event.clock.law != "exponential"
+                ),
+            ]
         for outcome in event.outcomes:
-            terms += [*(update.value for update in outcome.updates), *(arg for draw in outcome.draws for arg in draw.args)]
+            terms += [
+                *(update.value for update in outcome.updates),
+                *(arg for draw in outcome.draws for arg in draw.args),
+            ]
     return terms

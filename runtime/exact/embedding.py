@@ -41,7 +41,9 @@ class Embedded:
     def estimate(self, value: Any, error: float, algorithm: str) -> Estimate:
         if not self.folds:
             return Estimate(value, error, algorithm)
-        return Estimate(value, error + self.round_off * abs(value), f"Markov regenerative process, {algorithm}")
+        return Estimate(
+            value, error + self.round_off * abs(value), f"Markov regenerative process, {algorithm}"
+        )
 
 
 def embed(process: Process, effort: Effort) -> Embedded:

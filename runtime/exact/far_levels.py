@@ -26,7 +26,11 @@ _FAR = 2.0**40
 def sample_states(space: StateSpace, among: Floats | None = None) -> Floats:
     """The values of up to some hundred states, spread evenly, one to a row."""
     numbers = np.flatnonzero(space.settled | space.vanishing if among is None else among)
-    numbers = numbers[np.unique(np.linspace(0, len(numbers) - 1, _SAMPLES).astype(int))] if len(numbers) else numbers
+    numbers = (
+        numbers[np.unique(np.linspace(0, len(numbers) - 1, _SAMPLES).astype(int))]
+        if len(numbers)
+        else numbers
+    )
     return np.column_stack([space.column(variable)[numbers] for variable in range(len(space.instance.low))])
 
 
@@ -36,14 +40,20 @@ def pass_thresholds(exact: Exact, bounds: list[Bound]) -> None:
     Below such a level, answers could agree between cut-offs and still be wrong.
     """
     instance = exact.instance
-    groups = [(instance.flat.dynamic_terms(), instance.constants), *(([bound.term], bound.constants) for bound in dict.fromkeys(bounds))]
+    groups = [
+        (instance.flat.dynamic_terms(), instance.constants),
+        *(([bound.term], bound.constants) for bound in dict.fromkeys(bounds)),
+    ]
     # Phases that only appear past a first threshold may bring thresholds of their own.
     for _ in range(2):
         samples, cuts = sample_states(exact.space), {}
         for variable in exact.cuts:
             samples[:, variable] = np.minimum(samples[:, variable], instance.initial[variable] + 8)
         for variable, cut in exact.cuts.items():
-            level = max(last_change(terms, constants, samples, variable, instance.low[variable]) for terms, constants in groups)
+            level = max(
+                last_change(terms, constants, samples, variable, instance.low[variable])
+                for terms, constants in groups
+            )
             if level - instance.low[variable] > 2 * exact.options.max_states:
                 raise too_many_states(exact.options.max_states)
             cuts[variable] = max(cut, int(level) + 16)
@@ -87,7 +97,12 @@ class Crowding:
             quarters = np.bincount(np.minimum(levels // width, 3).astype(int), occupied, 4)
             self.near_cut[variable] = float(quarters[3])
             low_down &= levels < 2 * width
-            if quarters[3] > 0.01 and quarters[2] >= quarters[1] * (1 - 1e-9) and width >= 32 and self.as_far_out:
+            if (
+                quarters[3] > 0.01
+                and quarters[2] >= quarters[1] * (1 - 1e-9)
+                and width >= 32
+                and self.as_far_out
+            ):
                 self.piled = variable
         graphs = [process.graph, *(clock.firing for clock in process.clocks)]
         leaping = sum(float((occupied * low_down) @ graph.flow_into(process.beyond).real) for graph in graphs)
@@ -99,18 +114,29 @@ class Crowding:
         """Whether the events share out the moves at the cut-offs as they do at any higher level."""
         exact, space = self._exact, self._exact.space
         timed = [event for event in exact.instance.flat.events if event.rate]
-        terms = [apply("mul", enabled_rate(e), enabled_copies(e), outcome.chance) for e in timed for outcome in e.outcomes]
+        terms = [
+            apply("mul", enabled_rate(e), enabled_copies(e), outcome.chance)
+            for e in timed
+            for outcome in e.outcomes
+        ]
         for variable, cut in exact.cuts.items():
             near = sample_states(space, space.settled & (space.column(variable) > cut - 4))
             far = near + _FAR * (np.arange(near.shape[1]) == variable)
             shares = []
             for states in (near, far):
-                rates = np.nan_to_num([evaluate_over(term, exact.instance.constants, states.T.__getitem__, len(states)) for term in terms])
+                rates = np.nan_to_num(
+                    [
+                        evaluate_over(term, exact.instance.constants, states.T.__getitem__, len(states))
+                        for term in terms
+                    ]
+                )
                 shares.append(rates / np.maximum(rates.sum(axis=0), 1e-300))
             if np.abs(shares[0] - shares[1]).max(initial=0) > 2e-3:
                 return False
         return True
 
     def unstable(self) -> SolveError:
-        variable = self._exact.instance.flat.variables[next(iter(self._exact.cuts)) if self.piled is None else self.piled]
+        variable = self._exact.instance.flat.variables[
+            next(iter(self._exact.cuts)) if self.piled is None else self.piled
+        ]
         return unstable(variable, "rises at least as fast as it falls")

@@ -9,8 +9,8 @@ import numpy as np
 from sojourn.compiler.markov.connectivity import can_reach, reachable
 from sojourn.compiler.markov.graph import Graph, Numbers
 from sojourn.compiler.markov.process import Reward
-from sojourn.compiler.resources import NeedsSimulation
 from sojourn.compiler.native.types import Flags, Floats
+from sojourn.compiler.resources import NeedsSimulation
 from sojourn.grammar.diagnostics import SojournError
 from sojourn.runtime.exact.embedding import Effort, embed
 from sojourn.runtime.exact.rewards import Rewards
@@ -37,7 +37,12 @@ _Group = list[tuple[Request, Reward]]
 
 class Finite:
     def __init__(self, rewards: Rewards, tolerance: float, effort: Effort) -> None:
-        self.process, self._rewards, self._tolerance, self._effort = rewards.process, rewards, tolerance, effort
+        self.process, self._rewards, self._tolerance, self._effort = (
+            rewards.process,
+            rewards,
+            tolerance,
+            effort,
+        )
         self.occupied: Floats | None = None
         """After a long-run request: the share of time by node."""
 
@@ -58,7 +63,9 @@ class Finite:
     def _solve_group(self, requests: list[Request], found: dict[Request, Found | SojournError]) -> None:
         first = requests[0]
         if first.kind == "values":
-            found.update({each: Found(Estimate(0.0, 0.0, "", values=self._rewards.values(each))) for each in requests})
+            found.update(
+                {each: Found(Estimate(0.0, 0.0, "", values=self._rewards.values(each))) for each in requests}
+            )
             return
         target, avoid = self._rewards.region(first.target), self._rewards.region(first.avoid)
         group = []
@@ -73,13 +80,17 @@ class Finite:
             replies, failed, round_off = self._steady(group), complex(0), 0.0
         else:
             start, failed, round_off = self._from_time(first.start, avoid)
-            replies = (self._until_stopped if first.time is None else self._timed)(group, start, target, avoid & ~target)
+            replies = (self._until_stopped if first.time is None else self._timed)(
+                group, start, target, avoid & ~target
+            )
         for (request, _), reply in zip(group, replies, strict=True):
             estimate = reply.estimate
             if request.kind == "survive":
                 estimate = estimate._replace(value=estimate.value + failed)
             if (relative := round_off + self.process.round_off) and abs(estimate.value) < math.inf:
-                estimate = estimate._replace(error=estimate.error + 10 * relative * abs(significant(estimate.value)))
+                estimate = estimate._replace(
+                    error=estimate.error + 10 * relative * abs(significant(estimate.value))
+                )
             found[request] = reply._replace(estimate=estimate)
 
     def _steady(self, group: _Group) -> list[Found]:
@@ -98,7 +109,11 @@ class Finite:
                 lost = abs(time_spent(graph, process.start, passing, Goal([leaving], 0.01)).dot(leaving)[0])
             lost += abs(process.start[process.beyond].sum())
         return [
-            Found(chain.estimate(*vector.dot(reward), vector.algorithm), lost, np.abs(reward).max() if lost else 0.0)
+            Found(
+                chain.estimate(*vector.dot(reward), vector.algorithm),
+                lost,
+                np.abs(reward).max() if lost else 0.0,
+            )
             for reward in rewards
         ]
 
@@ -111,7 +126,9 @@ class Finite:
             return self.process.start, 0.0, 0.0
         if self.process.clocks:
             raise NeedsSimulation.at(None, "`from` is exact only where every time has phases")
-        reached, error = transient.distribution(self.process.graph.without_rows(avoid), self.process.start, time)
+        reached, error = transient.distribution(
+            self.process.graph.without_rows(avoid), self.process.start, time
+        )
         return np.where(avoid, 0, reached), reached[avoid].sum().item(), error
 
     def _until_stopped(self, group: _Group, start: Numbers, target: Flags, avoid: Flags) -> list[Found]:
@@ -122,8 +139,15 @@ class Finite:
         doomed = ~can_reach(graph, target | beyond)
         may_fail = bool((reachable(graph, start != 0) & doomed).any())
         ends = {"reach": target, "survive": doomed | beyond}
-        rewards = [graph.flow_into(ends[request.kind]) if request.kind in ends else chain.fold(reward) for request, reward in group]
-        finite = [reward for (request, _), reward in zip(group, rewards, strict=True) if request.kind in ends or not may_fail]
+        rewards = [
+            graph.flow_into(ends[request.kind]) if request.kind in ends else chain.fold(reward)
+            for request, reward in group
+        ]
+        finite = [
+            reward
+            for (request, _), reward in zip(group, rewards, strict=True)
+            if request.kind in ends or not may_fail
+        ]
         if not finite:
             return [Found(Estimate(math.inf, 0.0, "graph search"))] * len(group)
         leaving, arriving = graph.flow_into(beyond), graph.flow_into(target)
@@ -134,18 +158,37 @@ class Finite:
         for (request, reward), folded in zip(group, rewards, strict=True):
             value, error = spent.dot(folded)
             if request.kind in ends:
-                replies.append(Found(chain.estimate(value + start[ends[request.kind]].sum().item(), error, spent.algorithm), lost, 1.0, arrives))
+                replies.append(
+                    Found(
+                        chain.estimate(
+                            value + start[ends[request.kind]].sum().item(), error, spent.algorithm
+                        ),
+                        lost,
+                        1.0,
+                        arrives,
+                    )
+                )
             elif may_fail:
                 replies.append(Found(Estimate(math.inf, 0.0, "graph search")))
             else:
-                replies.append(Found(chain.estimate(value, error, spent.algorithm), lost, float(np.abs(spent.values).sum() * np.abs(folded).max()), arrives))
+                replies.append(
+                    Found(
+                        chain.estimate(value, error, spent.algorithm),
+                        lost,
+                        float(np.abs(spent.values).sum() * np.abs(folded).max()),
+                        arrives,
+                    )
+                )
         return replies
 
     def _timed(self, group: _Group, start: Numbers, target: Flags, avoid: Flags) -> list[Found]:
         process, beyond = self.process, self.process.beyond
         rewards = list({id(reward): reward for _, reward in group}.values())
         row_of = {id(reward): row for row, reward in enumerate(rewards)}
-        asks = [Ask(row_of[id(reward)], request.time.real - request.start, request.kind == "total") for request, reward in group]
+        asks = [
+            Ask(row_of[id(reward)], request.time.real - request.start, request.kind == "total")
+            for request, reward in group
+        ]
         if beyond.any():
             rewards.append(Reward(beyond.astype(float), {}))
             asks += [Ask(len(rewards) - 1, ask.time, False) for ask in asks]
@@ -155,19 +198,44 @@ class Finite:
 
             replies = inversion.solve(stopped, rewards, asks, self._tolerance, self._effort)
         else:
-            replies = _markov_timed(stopped.graph, start, [target, avoid, beyond], rewards, asks, group[0][0].time, self._tolerance)
-        stakes = [float(np.abs(reward.rate).max() + sum(np.abs(each).max() for each in reward.per_firing.values())) for reward in rewards]
+            replies = _markov_timed(
+                stopped.graph,
+                start,
+                [target, avoid, beyond],
+                rewards,
+                asks,
+                group[0][0].time,
+                self._tolerance,
+            )
+        stakes = [
+            float(np.abs(reward.rate).max() + sum(np.abs(each).max() for each in reward.per_firing.values()))
+            for reward in rewards
+        ]
         found = []
         for i, (request, reward) in enumerate(group):
             ask, (value, error, algorithm) = asks[i], replies[i]
             lost = replies[len(group) + i] if beyond.any() else Reply(0.0, 0.0, "")
             chance = max(0.0, abs(lost.value) - lost.error) if process.clocks else abs(lost.value)
             value += reward.at_start * (request.kind == "total")
-            found.append(Found(Estimate(value, error, algorithm), chance, max(stakes[ask.reward], 1.0) * (ask.time if ask.accumulated else 1)))
+            found.append(
+                Found(
+                    Estimate(value, error, algorithm),
+                    chance,
+                    max(stakes[ask.reward], 1.0) * (ask.time if ask.accumulated else 1),
+                )
+            )
         return found
 
 
-def _markov_timed(graph: Graph, start: Numbers, stops: list[Flags], rewards: list[Reward], asks: list[Ask], time: complex, tolerance: float) -> list[Reply]:
+def _markov_timed(
+    graph: Graph,
+    start: Numbers,
+    stops: list[Flags],
+    rewards: list[Reward],
+    asks: list[Ask],
+    time: complex,
+    tolerance: float,
+) -> list[Reply]:
     table = np.array([reward.rate for reward in rewards])
     if (stopped := np.logical_or.reduce(stops)).any():
         inside = ~stopped & reachable(graph, start != 0)
@@ -180,9 +248,16 @@ def _markov_timed(graph: Graph, start: Numbers, stops: list[Flags], rewards: lis
     stretch = time / time.real if time.imag else 1
     graph = graph.reweighted(graph.weights * stretch)
     steps = float(np.abs(graph.exit_rates()).max())
-    sensitivity = max(np.abs(x.imag[x.real != 0] / x.real[x.real != 0]).max(initial=0) for x in (graph.weights, table, start))
+    sensitivity = max(
+        np.abs(x.imag[x.real != 0] / x.real[x.real != 0]).max(initial=0)
+        for x in (graph.weights, table, start)
+    )
     replies = transient.solve(Timed(graph, start.astype(complex), table.astype(complex), tolerance), asks)
     return [
-        Reply(reply.value * (stretch if ask.accumulated else 1), reply.error * sensitivity * (1 + min(steps * ask.time, 100)), reply.algorithm)
+        Reply(
+            reply.value * (stretch if ask.accumulated else 1),
+            reply.error * sensitivity * (1 + min(steps * ask.time, 100)),
+            reply.algorithm,
+        )
         for ask, reply in zip(asks, replies, strict=True)
     ]

@@ -18,7 +18,7 @@ from sojourn.compiler.markov.process import Process
 from sojourn.compiler.native.types import Floats
 from sojourn.compiler.program import enabled_copies, enabled_rate
 from sojourn.compiler.terms import ZERO, Term, apply
-from sojourn.grammar.diagnostics import SojournError, SolveError
+from sojourn.grammar.diagnostics import SojournError
 from sojourn.runtime.linear.stationary import long_run
 from sojourn.runtime.linear.vector import EPSILON, Goal
 from sojourn.runtime.requests import Estimate, Request, unstable
@@ -50,14 +50,18 @@ def solve(exact: Exact, requests: list[Request]) -> dict[Request, Estimate | Soj
         return {}
     process = exact.rewards.process
     down, level, up = _block_rates(process.graph, shape.blocks[1], shape.blocks[:3])
-    if not all(map(np.allclose, (down, level, up), _block_rates(process.graph, shape.blocks[2], shape.blocks[1:4]))):
+    if not all(
+        map(np.allclose, (down, level, up), _block_rates(process.graph, shape.blocks[2], shape.blocks[1:4]))
+    ):
         return {}
     drift = _drift(process, next(iter(exact.cuts)), shape, down + level + up)
     if drift is None:
         return {}
     if drift[0] >= drift[1] * (1 - 1e-13):
         variable = exact.instance.flat.variables[next(iter(exact.cuts))]
-        return dict.fromkeys(requests, unstable(variable, f"rises at rate {drift[0]:.6g} and falls at rate {drift[1]:.6g}"))
+        return dict.fromkeys(
+            requests, unstable(variable, f"rises at rate {drift[0]:.6g} and falls at rate {drift[1]:.6g}")
+        )
     returning = up @ _first_descent(down, level, up)
     ratio = up @ _sojourns(level + returning, down.sum(axis=1))
     all_above = np.abs(np.linalg.inv(np.eye(len(ratio)) - ratio))
@@ -81,12 +85,19 @@ def solve(exact: Exact, requests: list[Request]) -> dict[Request, Estimate | Soj
         except SojournError as error:
             replies[request] = error
     censored = _censored(process.graph, kept, shape.blocks[0], returning)
-    vector = long_run(censored, process.start[kept], fold(np.ones(len(kept)), 0), Goal(list(rewards.values()), exact.tolerance))
+    vector = long_run(
+        censored,
+        process.start[kept],
+        fold(np.ones(len(kept)), 0),
+        Goal(list(rewards.values()), exact.tolerance),
+    )
     conditioning = EPSILON * (8 + len(ratio)) * all_above.sum(axis=1).max() + 10 * process.round_off
     for request, reward in rewards.items():
         value, error_bound = vector.dot(reward)
         size = float(vector.values @ np.abs(reward))
-        replies[request] = Estimate(value, error_bound + conditioning * (1 + shape.degrees[request]) * size, "matrix-geometric")
+        replies[request] = Estimate(
+            value, error_bound + conditioning * (1 + shape.degrees[request]) * size, "matrix-geometric"
+        )
     return replies
 
 
@@ -97,14 +108,21 @@ def _find_repetition(exact: Exact, requests: list[Request]) -> _Repeating | None
         space, graph = process.space, process.graph
         columns = np.column_stack([space.column(position) for position in range(len(exact.instance.low))])
         real = space.settled | space.vanishing
-        phases = np.unique(np.where(np.arange(columns.shape[1]) == variable, 0, columns)[real & (columns[:, variable] >= cut - 12)], axis=0)
+        phases = np.unique(
+            np.where(np.arange(columns.shape[1]) == variable, 0, columns)[
+                real & (columns[:, variable] >= cut - 12)
+            ],
+            axis=0,
+        )
         polynomials = Polynomials(phases, variable, exact.instance.low[variable])
         if space.beyond is None or not len(phases) or not _moves_repeat(exact, polynomials, variable):
             return None
         degrees = {r: polynomials.degree(r.x.term, r.x.constants) if r.x else 0 for r in requests}
         levels = np.where(process.beyond, np.inf, columns[process.states, variable])
         origins, ends = levels[graph.sources()], levels[graph.targets]
-        height = int(np.abs(ends - origins)[(origins >= polynomials.threshold) & (ends < np.inf)].max(initial=1))
+        height = int(
+            np.abs(ends - origins)[(origins >= polynomials.threshold) & (ends < np.inf)].max(initial=1)
+        )
         clear = np.ceil(polynomials.threshold) + height
         base = max(clear, ends[origins < clear].max(initial=clear), levels[process.start != 0].max())
         needed = base + (_BLOCKS + 2) * height
@@ -122,10 +140,19 @@ def _find_repetition(exact: Exact, requests: list[Request]) -> _Repeating | None
             blocks.append(nodes[order])
             forms.append(form[order])
         known = {tuple(row) for row in phases.tolist()}
-        covered = all((*row[:variable], 0, *row[variable + 1 :]) in known for row in columns[real & (columns[:, variable] >= base)].tolist())
-        if not covered or not 0 < len(forms[0]) <= _MOST_PHASES or not all(np.array_equal(form, forms[0]) for form in forms):
+        covered = all(
+            (*row[:variable], 0, *row[variable + 1 :]) in known
+            for row in columns[real & (columns[:, variable] >= base)].tolist()
+        )
+        if (
+            not covered
+            or not 0 < len(forms[0]) <= _MOST_PHASES
+            or not all(np.array_equal(form, forms[0]) for form in forms)
+        ):
             return None
-        return _Repeating(np.flatnonzero(levels < base), blocks, height, {r: d for r, d in degrees.items() if d is not None})
+        return _Repeating(
+            np.flatnonzero(levels < base), blocks, height, {r: d for r, d in degrees.items() if d is not None}
+        )
     return None
 
 
@@ -143,7 +170,11 @@ def _level_free_terms(event: Event, variable: int) -> list[Term]:
     for outcome in event.outcomes:
         terms.append(apply("if", enabled, outcome.chance, ZERO))
         for update in outcome.updates:
-            change = apply("sub", update.value, Term("var", value=variable)) if update.variable == variable else update.value
+            change = (
+                apply("sub", update.value, Term("var", value=variable))
+                if update.variable == variable
+                else update.value
+            )
             terms.append(apply("if", apply("and", enabled, apply("lt", ZERO, outcome.chance)), change, ZERO))
     return terms
 
@@ -158,7 +189,9 @@ def _block_rates(graph: Graph, block: Any, neighbours: list[Any]) -> list[Floats
     return np.split(rates, 3, axis=1)
 
 
-def _drift(process: Process, variable: int, shape: _Repeating, phase_rates: Floats) -> tuple[float, float] | None:
+def _drift(
+    process: Process, variable: int, shape: _Repeating, phase_rates: Floats
+) -> tuple[float, float] | None:
     """The mean rates at which the level rises and falls; None unless the phases have one closed class that moves."""
     graph, block = process.graph, shape.blocks[1]
     phases = Graph.from_edges(len(block), *np.nonzero(phase_rates), phase_rates[phase_rates != 0])
@@ -168,7 +201,9 @@ def _drift(process: Process, variable: int, shape: _Repeating, phase_rates: Floa
     found, ones = classes(phases), np.ones(len(block))
     rates = []
     for each in np.flatnonzero(found.closed):
-        shares = long_run(phases, np.eye(len(block))[np.argmax(found.of_state == each)], ones, Goal([], 1e-12)).values
+        shares = long_run(
+            phases, np.eye(len(block))[np.argmax(found.of_state == each)], ones, Goal([], 1e-12)
+        ).values
         rates.append((float(shares @ pulls[0]), float(shares @ pulls[1])))
     # Several classes arise when the level keeps its remainder by the block's height, and then all drift alike.
     return max(rates, key=lambda pair: pair[0] - pair[1]) if all(map(any, rates)) else None
@@ -204,4 +239,9 @@ def _censored(graph: Graph, kept: Any, top: Any, returning: Floats) -> Graph:
     inside = kept[sources] & kept[graph.targets]
     rows, columns = np.nonzero(returning)
     ends = (np.append(sources[inside], top[rows]), np.append(graph.targets[inside], top[columns]))
-    return Graph.from_edges(int(kept.sum()), number[ends[0]], number[ends[1]], np.append(graph.weights[inside], returning[rows, columns]))
+    return Graph.from_edges(
+        int(kept.sum()),
+        number[ends[0]],
+        number[ends[1]],
+        np.append(graph.weights[inside], returning[rows, columns]),
+    )

@@ -28,7 +28,9 @@ _MOST_DENSE = 800
 _ALGORITHM = "Markov regenerative process, transform inversion"
 
 
-def solve(process: Process, rewards: list[Reward], asks: list[Ask], tolerance: float, effort: Effort) -> list[Reply]:
+def solve(
+    process: Process, rewards: list[Reward], asks: list[Ask], tolerance: float, effort: Effort
+) -> list[Reply]:
     """If the process has a cut-off, the last ask for each time must be the chance of having passed it."""
     replies = {}
     times = sorted({ask.time for ask in asks})
@@ -40,10 +42,17 @@ def solve(process: Process, rewards: list[Reward], asks: list[Ask], tolerance: f
     return [replies[ask] for ask in asks]
 
 
-def _invert(process: Process, rewards: list[Reward], asks: list[Ask], tolerance: float, effort: Effort) -> list[Reply]:
+def _invert(
+    process: Process, rewards: list[Reward], asks: list[Ask], tolerance: float, effort: Effort
+) -> list[Reply]:
     time = asks[0].time
     if time == 0:
-        return [Reply(float(process.start @ rewards[ask.reward].rate) * (not ask.accumulated), 0.0, "initial state") for ask in asks]
+        return [
+            Reply(
+                float(process.start @ rewards[ask.reward].rate) * (not ask.accumulated), 0.0, "initial state"
+            )
+            for ask in asks
+        ]
     damping, slow = _DAMPING / (2 * time), 1 / (3 * time)
     sizes = [Reward(np.abs(reward.rate), reward.per_firing) for reward in rewards]
     later = 10 * slow * np.abs(_transforms(process, Lives(process, effort, slow, slow), sizes, asks, slow))
@@ -51,19 +60,29 @@ def _invert(process: Process, rewards: list[Reward], asks: list[Ask], tolerance:
     for count in _TERMS:
         points = damping + 1j * math.pi / time * np.arange(count)
         lives = Lives(process, effort, damping, abs(points[-1]))
-        transforms += [_transforms(process, lives, rewards, asks, s) for s in points[len(transforms) :].tolist()]
+        transforms += [
+            _transforms(process, lives, rewards, asks, s) for s in points[len(transforms) :].tolist()
+        ]
         terms = np.array(transforms) * (math.exp(_DAMPING / 2) / time) * (-1.0) ** np.arange(count)[:, None]
         terms[0] /= 2
         averaged = np.cumsum(terms, axis=0)
         for _ in range(_AVERAGED):
             averaged = (averaged[1:] + averaged[:-1]) / 2
-        unsettled = 3 * np.abs(averaged[len(averaged) * 3 // (4 if count == _TERMS[0] else 6) :] - averaged[-1]).max(axis=0)
+        unsettled = 3 * np.abs(
+            averaged[len(averaged) * 3 // (4 if count == _TERMS[0] else 6) :] - averaged[-1]
+        ).max(axis=0)
         floor = math.exp(-_DAMPING) * later + 4 * EPSILON * np.abs(terms).sum(axis=0)
         values = averaged[-1].real
         overflowing = process.beyond.any() and values[-1] > max(tolerance, 2 * (unsettled + floor)[-1])
-        if overflowing or (unsettled <= np.maximum(np.maximum(tolerance / 2 * np.abs(values), floor), 1e-13)).all():
+        if (
+            overflowing
+            or (unsettled <= np.maximum(np.maximum(tolerance / 2 * np.abs(values), floor), 1e-13)).all()
+        ):
             break
-    return [Reply(value, error, _ALGORITHM) for value, error in zip(values.tolist(), (unsettled + floor).tolist(), strict=True)]
+    return [
+        Reply(value, error, _ALGORITHM)
+        for value, error in zip(values.tolist(), (unsettled + floor).tolist(), strict=True)
+    ]
 
 
 def _transforms(process: Process, lives: Lives, rewards: list[Reward], asks: list[Ask], s: complex) -> Any:

@@ -31,11 +31,18 @@ def nesting_order(process: Process) -> list[GeneralClock]:
                 continue
             names = f"`{events[b.event].label}` and `{events[a.event].label}`"
             if (both & (a.speed > 0) & (b.speed > 0)).any():
-                raise NeedsSimulation.at(events[a.event].span, f"{names} run at the same time, and neither time has phases")
+                raise NeedsSimulation.at(
+                    events[a.event].span, f"{names} run at the same time, and neither time has phases"
+                )
             outer, held, short = (i, a, b) if (b.speed[both] > 0).any() else (j, b, a)
             going_on = short.started[sources] & short.started[graph.targets]
-            if (held.speed[both] > 0).any() or (held.started[sources] != held.started[graph.targets])[going_on].any():
-                raise NeedsSimulation.at(events[a.event].span, f"{names} hold progress at the same time, and neither time has phases")
+            if (held.speed[both] > 0).any() or (held.started[sources] != held.started[graph.targets])[
+                going_on
+            ].any():
+                raise NeedsSimulation.at(
+                    events[a.event].span,
+                    f"{names} hold progress at the same time, and neither time has phases",
+                )
             inner[outer].append(i + j - outer)
     try:
         return [process.clocks[i] for i in graphlib.TopologicalSorter(inner).static_order()]
@@ -89,7 +96,9 @@ class Lives:
             ending, spending = counts.coefficients(s / clock.speed.max())
             stage = self._fixed_stages.get(clock.event)
             if stage is None:
-                stage = self._stage(self._steps(replaced, blocks), diagonal, clock, counts.rate, s, len(ending))
+                stage = self._stage(
+                    self._steps(replaced, blocks), diagonal, clock, counts.rate, s, len(ending)
+                )
             at_firing, spent = stage.powers.sums(ending, spending)
             blocks.append((running, sparse.coo_array(at_firing @ stage.firing + spent @ stage.leaving)))
             diagonal, replaced = np.where(running, 1, diagonal), replaced | running
@@ -104,7 +113,9 @@ class Lives:
         weights, *ends = map(np.concatenate, zip(*parts, strict=True))
         return sparse.csr_array((weights, tuple(ends)), moves.shape)
 
-    def _stage(self, steps: Any, diagonal: Numbers, clock: GeneralClock, rate: float, s: complex, terms: int) -> _Stage:
+    def _stage(
+        self, steps: Any, diagonal: Numbers, clock: GeneralClock, rate: float, s: complex, terms: int
+    ) -> _Stage:
         running = clock.speed > 0
         speed = clock.speed[running]
         rows, collect = self._skip_pauses(steps, diagonal, clock, running)
@@ -125,7 +136,9 @@ class Lives:
             self._fixed_stages[clock.event] = stage
         return stage
 
-    def _skip_pauses(self, steps: Any, diagonal: Numbers, clock: GeneralClock, running: Flags) -> tuple[Any, Any]:
+    def _skip_pauses(
+        self, steps: Any, diagonal: Numbers, clock: GeneralClock, running: Flags
+    ) -> tuple[Any, Any]:
         """The running nodes' rows with pauses cut out, and a function that adds the pauses' rewards to theirs."""
         paused = clock.started & ~running
         if paused.any():
@@ -138,10 +151,15 @@ class Lives:
         passing = Passing(chances[:, paused], chances @ others)
         self.round_off = max(self.round_off, 10 * passing.round_off)
         pausing = rows[:, paused]
-        return rows @ others + pausing @ passing.exits, lambda rate: rate[running] + pausing @ passing.accumulated(rate[paused] / diagonal[paused])
+        return (
+            rows @ others + pausing @ passing.exits,
+            lambda rate: rate[running] + pausing @ passing.accumulated(rate[paused] / diagonal[paused]),
+        )
 
 
-def _fold(clock: GeneralClock, collect: Any, at_firing: Any, spent: Any, rate: Numbers, reward: Reward) -> Numbers:
+def _fold(
+    clock: GeneralClock, collect: Any, at_firing: Any, spent: Any, rate: Numbers, reward: Reward
+) -> Numbers:
     running = clock.speed > 0
     earned = spent @ (collect(rate) / clock.speed[running])
     if clock.event in reward.per_firing:

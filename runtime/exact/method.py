@@ -15,11 +15,19 @@ from sojourn.runtime.requests import Estimate, Request
 class Exact:
     """`earlier` is a space whose analyses may be reused. With `slope_by`, values come back complex."""
 
-    def __init__(self, instance: Instance, options: Options, earlier: StateSpace | None = None, slope_by: Term | None = None) -> None:
+    def __init__(
+        self,
+        instance: Instance,
+        options: Options,
+        earlier: StateSpace | None = None,
+        slope_by: Term | None = None,
+    ) -> None:
         self.instance, self.options, self._slope_by = instance, options, slope_by
         self.tolerance = options.numerical_tolerance
         self._earlier = earlier
-        self.cuts = {variable: int(instance.initial[variable]) + _FIRST_CUT for variable in instance.unbounded}
+        self.cuts = {
+            variable: int(instance.initial[variable]) + _FIRST_CUT for variable in instance.unbounded
+        }
         self._build()
 
     @property
@@ -54,7 +62,10 @@ class Exact:
     def estimate(self, requests: list[Request]) -> list[Estimate | SojournError]:
         if self.space.beyond is None and not self.rewards.process.clocks:
             found = Finite(self.rewards, self.tolerance, Effort(0, 0)).solve(requests)
-            return [reply.estimate if isinstance(reply := found[request], Found) else reply for request in requests]
+            return [
+                reply.estimate if isinstance(reply := found[request], Found) else reply
+                for request in requests
+            ]
         from sojourn.runtime.exact.refinement import refine
 
         # Cut-offs only grow, and a finite horizon needs the lowest.

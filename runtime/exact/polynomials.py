@@ -23,9 +23,13 @@ class Powers:
         size, per_row = matrix.shape[0], matrix.nnz / matrix.shape[0]
         block = max(1, min(math.isqrt(2 * terms), int(_POWER_BYTES / (8 * size**2))))
         dense_seconds = (block + 2 * terms / block) * (1e-5 + size**3 / 2.5e10)
-        sparse_seconds = terms * (2e-4 + size * min(size, terms * max(1, per_row - 1) / 2) * (2 + per_row) * 4e-9)
+        sparse_seconds = terms * (
+            2e-4 + size * min(size, terms * max(1, per_row - 1) / 2) * (2 + per_row) * 4e-9
+        )
         if min(dense_seconds, sparse_seconds) > _MOST_SECONDS:
-            raise NeedsSimulation.at(None, f"a general clock runs in {size:,} states, too many for the exact method")
+            raise NeedsSimulation.at(
+                None, f"a general clock runs in {size:,} states, too many for the exact method"
+            )
         if dense_seconds <= sparse_seconds:
             self._dense = np.empty((block + 1, size, size), matrix.dtype)
             self._dense[0], self._dense[1] = np.eye(size), matrix.toarray()
@@ -55,7 +59,9 @@ def _in_blocks(powers: Numbers, coefficients: Numbers) -> Any:
     block, total = len(powers) - 1, None
     for start in reversed(range(0, len(coefficients), block)):
         part = _flushed(coefficients[start : start + block].copy())
-        total = _flushed(np.tensordot(part, powers[: len(part)], 1) + (0 if total is None else total @ powers[block]))
+        total = _flushed(
+            np.tensordot(part, powers[: len(part)], 1) + (0 if total is None else total @ powers[block])
+        )
     return total
 
 

@@ -25,7 +25,11 @@ _DEVIATIONS = 13
 class JumpCounts:
     def __init__(self, law: Law, rate: float, effort: Effort, damping: float, highest: float) -> None:
         self.rate = rate or 1 / (law.mean or 1.0)
-        tail = _DAMPED / damping if damping else max(effort.steps / self.rate, law.mean * 2 ** (effort.level + 1))
+        tail = (
+            _DAMPED / damping
+            if damping
+            else max(effort.steps / self.rate, law.mean * 2 ** (effort.level + 1))
+        )
         order = 16 if damping else 10 + 2 * min(effort.level, 8)
         times, weights = _nodes(law, self.rate, min(tail, _MOST_JUMPS / self.rate), highest, order)
         inside = times <= tail
@@ -34,7 +38,9 @@ class JumpCounts:
         self._times, self._weights = np.append(times[inside], extra[0]), np.append(weights[inside], extra[1])
         longest = self.rate * max(longest, self._times.max(initial=0.0))
         if longest > _MOST_JUMPS:
-            raise NeedsSimulation.at(None, f"a general time spans more than {_MOST_JUMPS:.0e} exponential moves")
+            raise NeedsSimulation.at(
+                None, f"a general time spans more than {_MOST_JUMPS:.0e} exponential moves"
+            )
         windows = [poisson.window(self.rate * time, _DEVIATIONS) for time in self._times.tolist()]
         last = poisson.window(longest, _DEVIATIONS)
         columns = [np.arange(first, first + len(chances)) for first, chances in windows]
@@ -123,4 +129,6 @@ def _moment_atoms(times: Floats, weights: Floats, tail: float) -> Floats:
     # The third moment is given up where it would put the far atom out of reach.
     far = max(variance / mean, min(far, 4 * tail))
     near = variance / far
-    return np.array([[tail + mean - near, tail + mean + far], [mass * far / (far + near), mass * near / (far + near)]])
+    return np.array(
+        [[tail + mean - near, tail + mean + far], [mass * far / (far + near), mass * near / (far + near)]]
+    )

@@ -33,13 +33,17 @@ def refine(exact: Exact, requests: list[Request]) -> _Replies:
     try:
         if exact.space.beyond is not None and requests:
             far_levels.pass_thresholds(exact, [bound for request in requests for bound in request.bounds()])
-            settled.update(geometric.solve(exact, [request for request in requests if request.kind == "steady"]))
+            settled.update(
+                geometric.solve(exact, [request for request in requests if request.kind == "steady"])
+            )
         piled_before = False
         for level in range(_MOST_LEVELS):
             pending = [request for request in requests if request not in settled]
             if not pending:
                 return settled
-            finite = Finite(exact.rewards, exact.tolerance / 4, Effort(level, far_levels.steps_within_cut(exact, level)))
+            finite = Finite(
+                exact.rewards, exact.tolerance / 4, Effort(level, far_levels.steps_within_cut(exact, level))
+            )
             replies = finite.solve(pending)
             crowding = far_levels.Crowding(exact, finite.occupied)
             for request, reply in replies.items():
@@ -53,9 +57,15 @@ def refine(exact: Exact, requests: list[Request]) -> _Replies:
                         settled[request] = verdict
             piled_before = crowding.piled is not None
             if unsettled := [request for request in requests if request not in settled]:
-                felt = {v for request in unsettled for v in _felt_cuts(exact, request, history[request][-1], crowding)}
+                felt = {
+                    v
+                    for request in unsettled
+                    for v in _felt_cuts(exact, request, history[request][-1], crowding)
+                }
                 _grow(exact, sorted(felt))
-        failure: SolveError = SolveError.at(None, "the answer does not settle as the cut-off and the effort grow")
+        failure: SolveError = SolveError.at(
+            None, "the answer does not settle as the cut-off and the effort grow"
+        )
     except (TooLarge, NeedsSimulation) as error:
         failure = error
     return {request: settled.get(request) or _best_so_far(history[request], failure) for request in requests}
@@ -64,30 +74,48 @@ def refine(exact: Exact, requests: list[Request]) -> _Replies:
 def _felt_cuts(exact: Exact, request: Request, found: Found, crowding: far_levels.Crowding) -> list[int]:
     """The variables whose cut-offs are not far beyond mattering to an answer."""
     size = abs(found.estimate.value)
-    if found.lost * found.at_stake > _UNFELT * exact.tolerance * size or (request.kind == "steady" and not crowding.clear):
-        return [v for v in exact.cuts if crowding.near_cut[v] >= 1e-6 * max(crowding.near_cut.values()) or found.lost]
-    return [v for v in exact.cuts if request.kind == "steady" and crowding.near_cut[v] > _UNFELT * exact.tolerance * min(1.0, size)]
+    if found.lost * found.at_stake > _UNFELT * exact.tolerance * size or (
+        request.kind == "steady" and not crowding.clear
+    ):
+        return [
+            v
+            for v in exact.cuts
+            if crowding.near_cut[v] >= 1e-6 * max(crowding.near_cut.values()) or found.lost
+        ]
+    return [
+        v
+        for v in exact.cuts
+        if request.kind == "steady" and crowding.near_cut[v] > _UNFELT * exact.tolerance * min(1.0, size)
+    ]
 
 
 def _grow(exact: Exact, growing: list[int]) -> None:
     if not growing:
         return
     factor = 2 if len(growing) == 1 else 1.5
-    if exact.space.size * factor ** len(growing) > (_MOST_STATES if exact.options.max_states == limits.STATES else math.inf):
-        names = ", ".join(f"`{exact.instance.flat.variables[v].label}` up to {exact.cuts[v]:,}" for v in growing)
+    if exact.space.size * factor ** len(growing) > (
+        _MOST_STATES if exact.options.max_states == limits.STATES else math.inf
+    ):
+        names = ", ".join(
+            f"`{exact.instance.flat.variables[v].label}` up to {exact.cuts[v]:,}" for v in growing
+        )
         message = f"the answer has not settled with {names}, so the model is unstable or very nearly so"
         raise TooLarge.at(None, message, "to go further, raise --max-states")
     low = exact.instance.low
     exact.recut(exact.cuts | {v: int(low[v] + factor * (exact.cuts[v] - low[v])) for v in growing})
 
 
-def _verdict(exact: Exact, request: Request, history: list[Found], crowding: far_levels.Crowding) -> Estimate | SojournError | None:
+def _verdict(
+    exact: Exact, request: Request, history: list[Found], crowding: far_levels.Crowding
+) -> Estimate | SojournError | None:
     """The final reply, or None to go on."""
     last, now = history[-1], history[-1].estimate
     if request.kind == "values" or now.value == math.inf:
         return now
     # A finite horizon bounds its own loss and has no tail to cut, so it needs no second opinion.
-    alone = request.time is not None or not (exact.rewards.process.clocks or _felt_cuts(exact, request, last, crowding))
+    alone = request.time is not None or not (
+        exact.rewards.process.clocks or _felt_cuts(exact, request, last, crowding)
+    )
     if len(history) < 2 and not alone:
         return None
     before = last if alone else history[-2]
@@ -95,8 +123,17 @@ def _verdict(exact: Exact, request: Request, history: list[Found], crowding: far
     allowed = max(exact.tolerance / 2 * size, 2 * now.error)
     change = abs(significant(now.value - before.estimate.value))
     at_risk = last.lost * last.at_stake * (size / abs(now.value) if now.value else 1)
-    steadily_lost = last.lost > 1e-100 and before.cuts != last.cuts and abs(last.lost - before.lost) <= exact.tolerance * last.lost
-    if steadily_lost and request.time is None and abs(last.arrives - before.arrives) <= exact.tolerance * last.arrives and crowding.as_far_out:
+    steadily_lost = (
+        last.lost > 1e-100
+        and before.cuts != last.cuts
+        and abs(last.lost - before.lost) <= exact.tolerance * last.lost
+    )
+    if (
+        steadily_lost
+        and request.time is None
+        and abs(last.arrives - before.arrives) <= exact.tolerance * last.arrives
+        and crowding.as_far_out
+    ):
         # The same share is lost at any cut-off: those paths drift away for ever.
         if request.kind == "steady":
             return crowding.unstable()
@@ -106,7 +143,10 @@ def _verdict(exact: Exact, request: Request, history: list[Found], crowding: far
     if change > allowed or at_risk > allowed or (request.kind == "steady" and not crowding.clear):
         return None
     if "inversion" in now.algorithm and now.error > _LOOSEST_INVERTED * size + 1e-12:
-        return NeedsSimulation.at(None, "the transform cannot be inverted accurately here: the measure is tiny, or jumps at this time")
+        return NeedsSimulation.at(
+            None,
+            "the transform cannot be inverted accurately here: the measure is tiny, or jumps at this time",
+        )
     cuts = ", ".join(f"{exact.instance.flat.variables[v].label} at {cut:,}" for v, cut in exact.cuts.items())
     algorithm = now.algorithm + (f", cutting off {cuts}" if exact.space.beyond is not None else "")
     return now._replace(error=now.error + change + at_risk, algorithm=algorithm)

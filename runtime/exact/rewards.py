@@ -38,7 +38,11 @@ class Rewards:
     def _reward(self, request: Request, target: Flags | None) -> Reward:
         process = self.process
         if request.events is not None:
-            amounts = self._evaluate(request.x, process.fires(request.events)) if request.x else np.ones(process.space.size)
+            amounts = (
+                self._evaluate(request.x, process.fires(request.events))
+                if request.x
+                else np.ones(process.space.size)
+            )
             return process.firing_reward(request.events, amounts)
         if request.x is None:
             assert target is not None
@@ -52,4 +56,6 @@ class Rewards:
         values = self.process.space.evaluate(x.term, x.constants, needed)
         if self._slope_by is None:
             return values
-        return values + 1j * SLOPE_STEP * self.process.space.evaluate(derivative(x.term, self._slope_by), x.constants, needed)
+        return values + 1j * SLOPE_STEP * self.process.space.evaluate(
+            derivative(x.term, self._slope_by), x.constants, needed
+        )

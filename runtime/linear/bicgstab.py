@@ -28,7 +28,9 @@ class _Vectors(NamedTuple):
 class Run:
     """`source` is added to each state's inflow. `x` is the start, and is worked on in place."""
 
-    def __init__(self, balance: Balance, x: Floats, source: Floats | None = None, stop: threading.Event | None = None) -> None:
+    def __init__(
+        self, balance: Balance, x: Floats, source: Floats | None = None, stop: threading.Event | None = None
+    ) -> None:
         self._balance, self._source, self._stop = balance, source, stop
         self.x = x
         self._vectors = _Vectors._make([x, *(np.empty_like(x) for _ in range(5)), np.zeros(3)])
@@ -39,7 +41,12 @@ class Run:
         """Go on until the relative residual is below the target; False if that stalls."""
         best, waited, restarts = self.residual, 0, 0
         while not self.residual <= target:
-            if (self._stop and self._stop.is_set()) or waited > patience or restarts > 4 or not self.residual < 1e8 * best:
+            if (
+                (self._stop and self._stop.is_set())
+                or waited > patience
+                or restarts > 4
+                or not self.residual < 1e8 * best
+            ):
                 return False
             if not self._step(self._balance, self._vectors):
                 self._restart()

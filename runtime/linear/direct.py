@@ -46,7 +46,11 @@ class Planner:
 
 def eliminate(graph: Graph, root: int, budget: float) -> Vector | None:
     """The stationary vector of an irreducible chain, or None if that is too costly or underflows."""
-    if graph.size <= _MOST_DENSE and len(graph.targets) > 16 * graph.size and (values := _eliminate_dense(graph)) is not None:
+    if (
+        graph.size <= _MOST_DENSE
+        and len(graph.targets) > 16 * graph.size
+        and (values := _eliminate_dense(graph)) is not None
+    ):
         return Vector(values, EPSILON * (20 + 2 * graph.size), None, "GTH elimination")
     # Underflow strikes when the root is absurdly unlikely, and the failed answer points to a better one.
     for attempt in range(_ROOT_ATTEMPTS + 1):
@@ -67,7 +71,9 @@ def eliminate(graph: Graph, root: int, budget: float) -> Vector | None:
 def _eliminate_dense(graph: Graph) -> Floats | None:
     """Small chains with many edges are quick in NumPy, with no kernel to compile. None on overflow or underflow."""
     size = graph.size
-    rates = np.bincount(graph.sources() * size + graph.targets, graph.weights / graph.weights.max(), size**2).reshape(size, size)
+    rates = np.bincount(
+        graph.sources() * size + graph.targets, graph.weights / graph.weights.max(), size**2
+    ).reshape(size, size)
     values = np.ones(size)
     with np.errstate(all="ignore"):
         for k in range(size - 1, 0, -1):

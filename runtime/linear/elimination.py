@@ -67,9 +67,15 @@ class Factor:
             for first in range(outer, outer_end, _PANEL):
                 last = min(outer_end, first + _PANEL)
                 kernel(_eliminate, width * _PANEL**2)(front, width, first, last, last, pivots)
-                matrix[last:outer_end, last:] += matrix[last:outer_end, first:last] @ matrix[first:last, last:]
-                matrix[outer_end:, last:outer_end] += matrix[outer_end:, first:last] @ matrix[first:last, last:outer_end]
-            matrix[outer_end:, outer_end:] += matrix[outer_end:, outer:outer_end] @ matrix[outer:outer_end, outer_end:]
+                matrix[last:outer_end, last:] += (
+                    matrix[last:outer_end, first:last] @ matrix[first:last, last:]
+                )
+                matrix[outer_end:, last:outer_end] += (
+                    matrix[outer_end:, first:last] @ matrix[first:last, last:outer_end]
+                )
+            matrix[outer_end:, outer_end:] += (
+                matrix[outer_end:, outer:outer_end] @ matrix[outer:outer_end, outer_end:]
+            )
 
     @property
     def underflowed(self) -> bool:
@@ -121,7 +127,9 @@ def _eliminate(front: Floats, width: int, first: int, last: int, reach: int, piv
         end = width if row < last else reach
         for pivot in range(first, min(row, last)):
             if entries[pivot] != 0.0:
-                _add_multiple(entries[pivot + 1 :], entries[pivot], front[pivot * width + pivot + 1 :], end - pivot - 1)
+                _add_multiple(
+                    entries[pivot + 1 :], entries[pivot], front[pivot * width + pivot + 1 :], end - pivot - 1
+                )
         if row < last:
             total = 0.0
             for column in range(row + 1, width):
@@ -143,7 +151,10 @@ def _assemble(fronts: Fronts, work: _Work, weights: Floats, block: int, width: i
     for _ in range(fronts.children[block]):
         work.cursor[_DEPTH] -= 1
         child = work.open_blocks[work.cursor[_DEPTH]]
-        first, size = fronts.border_starts[child], fronts.border_starts[child + 1] - fronts.border_starts[child]
+        first, size = (
+            fronts.border_starts[child],
+            fronts.border_starts[child + 1] - fronts.border_starts[child],
+        )
         work.cursor[_TOP] -= size * size
         for i in range(size):
             work.places[i] = work.local[fronts.borders[first + i]]
@@ -189,7 +200,10 @@ def _factor(fronts: Fronts, work: _Work, weights: Floats, blocks: int, resume: b
 def _push(fronts: Fronts, blocks: int, upper: Floats, mass: Floats) -> None:
     for block in range(blocks):
         start, count = fronts.starts[block], fronts.starts[block + 1] - fronts.starts[block]
-        first, size = fronts.border_starts[block], fronts.border_starts[block + 1] - fronts.border_starts[block]
+        first, size = (
+            fronts.border_starts[block],
+            fronts.border_starts[block + 1] - fronts.border_starts[block],
+        )
         for i in range(count):
             row = upper[fronts.lower_starts[block] + i * (count + size) :]
             _add_multiple(mass[start + i + 1 :], mass[start + i], row[i + 1 :], count - i - 1)
@@ -197,12 +211,17 @@ def _push(fronts: Fronts, blocks: int, upper: Floats, mass: Floats) -> None:
                 mass[fronts.borders[first + j]] += mass[start + i] * row[count + j]
 
 
-def _substitute(fronts: Fronts, blocks: int, lower: Floats, pivots: Floats, values: Floats, exponents: Ints, scaled: bool) -> None:
+def _substitute(
+    fronts: Fronts, blocks: int, lower: Floats, pivots: Floats, values: Floats, exponents: Ints, scaled: bool
+) -> None:
     """Work back from the root. If `scaled`, entry i stands for `values[i] * _SCALE ** exponents[i]`."""
     for block in range(blocks - 1, -1, -1):
         start, count = fronts.starts[block], fronts.starts[block + 1] - fronts.starts[block]
         own, rows = values[start:], lower[fronts.lower_starts[block] :]
-        border, size = fronts.borders[fronts.border_starts[block] :], fronts.border_starts[block + 1] - fronts.border_starts[block]
+        border, size = (
+            fronts.borders[fronts.border_starts[block] :],
+            fronts.border_starts[block + 1] - fronts.border_starts[block],
+        )
         exponent = 0 if size == 0 else -(1 << 30)
         for i in range(size):
             exponent = max(exponent, exponents[border[i]])

@@ -48,9 +48,23 @@ def plan_for(graph: Graph, neighbours: Neighbours, ordering: Ordering) -> Plan:
     room, stack_size = 4 * size, -1
     while stack_size < 0:
         room *= 4
-        borders, marks, open_blocks = np.empty(room, np.int32), np.full(size, -1, np.int32), np.empty(blocks, np.int64)
+        borders, marks, open_blocks = (
+            np.empty(room, np.int32),
+            np.full(size, -1, np.int32),
+            np.empty(blocks, np.int64),
+        )
         stack_size = kernel(_find_borders, 2 * len(neighbours.others))(
-            neighbours, ordering.order, position, blocks, starts, ordering.children, border_starts, borders, room - size, marks, open_blocks
+            neighbours,
+            ordering.order,
+            position,
+            blocks,
+            starts,
+            ordering.children,
+            border_starts,
+            borders,
+            room - size,
+            marks,
+            open_blocks,
         )
     pivots, border_sizes = np.diff(starts), np.diff(border_starts)
     widths = pivots + border_sizes

@@ -40,7 +40,12 @@ class Guess:
             if coarse is None:
                 return None
             errors = 2 * np.abs(self.x - before) + np.where(in_core, 0, _UNSURE * self.x)
-            found = Vector(self.x, coarse.relative, errors, f"GTH elimination of the {len(core):,} likeliest states, with aggregation")
+            found = Vector(
+                self.x,
+                coarse.relative,
+                errors,
+                f"GTH elimination of the {len(core):,} likeliest states, with aggregation",
+            )
             if goal.is_met(found):
                 return found
         return None
@@ -52,10 +57,15 @@ class Guess:
         between = np.zeros(layers * layers)
         room = len(balance.sources) * bool(len(core))
         tails, heads, flows = np.empty(room, np.int32), np.empty(room, np.int32), np.empty(room)
-        count = kernel(_add_flows, len(balance.sources))(balance, self._exits, group, self.x, layers, between, tails, heads, flows)
+        count = kernel(_add_flows, len(balance.sources))(
+            balance, self._exits, group, self.x, layers, between, tails, heads, flows
+        )
         masses = np.bincount(group, self.x)
         number = np.cumsum(masses > 0) - 1
-        ends = [np.append(lumped, apart[:count]) for lumped, apart in zip(np.divmod(np.flatnonzero(between), layers), (tails, heads), strict=True)]
+        ends = [
+            np.append(lumped, apart[:count])
+            for lumped, apart in zip(np.divmod(np.flatnonzero(between), layers), (tails, heads), strict=True)
+        ]
         rates = np.append(between[between != 0], flows[:count]) / masses[ends[0]]
         found = None
         if len(rates):
@@ -74,18 +84,36 @@ def _layers(graph: Graph) -> Ints:
         targets = graph.targets[graph.offsets[ends[-2]] : graph.offsets[ends[-1]]]
         # The last state may be a hub that was added to the chain.
         farthest = int(targets.max(initial=0, where=targets < graph.size - 1))
-        ends.append(min(graph.size, max(farthest + 1, ends[-1] + 1 + graph.size // 3000 * (len(ends) > 10 * _MOST_LAYERS))))
+        ends.append(
+            min(
+                graph.size,
+                max(farthest + 1, ends[-1] + 1 + graph.size // 3000 * (len(ends) > 10 * _MOST_LAYERS)),
+            )
+        )
     numbers = np.arange(len(ends) - 1, dtype=np.int32) // math.ceil(len(ends) / _MOST_LAYERS)
     return numbers.repeat(np.diff(ends))
 
 
-def _add_flows(balance: Balance, exits: Floats, group: Ints, x: Floats, layers: int, between: Floats, tails: Ints, heads: Ints, flows: Floats) -> int:
+def _add_flows(
+    balance: Balance,
+    exits: Floats,
+    group: Ints,
+    x: Floats,
+    layers: int,
+    between: Floats,
+    tails: Ints,
+    heads: Ints,
+    flows: Floats,
+) -> int:
     """Flows between layers add up in a square table; those that touch the core are listed, and counted."""
     count = 0
     for state in range(balance.size):
         head, leaving = group[state], exits[state]
         for edge in range(balance.offsets[state], balance.offsets[state + 1]):
-            tail, flow = group[balance.sources[edge]], x[balance.sources[edge]] * balance.shares[edge] * leaving
+            tail, flow = (
+                group[balance.sources[edge]],
+                x[balance.sources[edge]] * balance.shares[edge] * leaving,
+            )
             if max(tail, head) >= layers:
                 tails[count], heads[count], flows[count] = tail, head, flow
                 count += 1

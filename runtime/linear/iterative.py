@@ -45,11 +45,17 @@ def iterate(first: Guess, goal: Goal) -> Vector | None:
 def perturbed(x: Floats) -> Floats:
     """A second start. Whole runs of states change together, so that slow, smooth modes differ too."""
     random = np.random.default_rng(0)
-    result: Floats = x * np.exp(random.uniform(-0.7, 0.7, 64).repeat(len(x) // 64 + 1))[: len(x)] * random.uniform(0.6, 1.4, len(x))
+    result: Floats = (
+        x
+        * np.exp(random.uniform(-0.7, 0.7, 64).repeat(len(x) // 64 + 1))[: len(x)]
+        * random.uniform(0.6, 1.4, len(x))
+    )
     return result / result.sum()
 
 
-def _converge(runs: list[Run], scale: Floats, goal: Goal, pool: ThreadPoolExecutor, update: progress.Update) -> tuple[Vector | None, Floats]:
+def _converge(
+    runs: list[Run], scale: Floats, goal: Goal, pool: ThreadPoolExecutor, update: progress.Update
+) -> tuple[Vector | None, Floats]:
     """The result if it was reached, and the best guess in any case."""
     earlier, earlier_residual = None, 1.0
     target = min(1e-4, max(10 * goal.tolerance, 1e-10))
@@ -59,7 +65,9 @@ def _converge(runs: list[Run], scale: Floats, goal: Goal, pool: ThreadPoolExecut
         residual = max(run.residual for run in runs)
         update(max(0.0, -math.log10(residual + 1e-300)), 3 - math.log10(goal.tolerance))
         if earlier is not None and (residual < earlier_residual / 5 or residual < 1e-15):
-            errors = 2 * np.abs(first - second) + np.abs(first - earlier) * min(1.0, 5 * residual / (earlier_residual or 1))
+            errors = 2 * np.abs(first - second) + np.abs(first - earlier) * min(
+                1.0, 5 * residual / (earlier_residual or 1)
+            )
             found = Vector((first + second) / 2, 100 * EPSILON, errors, "BiCGSTAB with Gauss-Seidel")
             if goal.is_met(found):
                 return found, found.values

@@ -35,7 +35,9 @@ class _Stalled(Exception):
 
 class _Eliminated:
     def __init__(self, killed: Graph, plan: Plan, step: float) -> None:
-        self._factor = Factor(plan, np.where(killed.targets == killed.size - 1, 1.0, killed.weights * step), keep_upper=True)
+        self._factor = Factor(
+            plan, np.where(killed.targets == killed.size - 1, 1.0, killed.weights * step), keep_upper=True
+        )
         self.noise = 200 * EPSILON
 
     def use_scale(self, scale: Floats, typical: Floats) -> None:
@@ -84,7 +86,14 @@ def solve(problem: Timed, asks: list[Ask], replies: dict[Ask, Reply]) -> None:
         del pending[-len(group) :]
         step = group[-1].time / _STEPS_PER_HORIZON
         with contextlib.suppress(_Stalled), progress.task("Building a Krylov space") as update:
-            _arnoldi(problem, _Eliminated(killed, plan, step) if plan else _Iterated(graph, step), step, group, replies, update)
+            _arnoldi(
+                problem,
+                _Eliminated(killed, plan, step) if plan else _Iterated(graph, step),
+                step,
+                group,
+                replies,
+                update,
+            )
 
 
 def _scale_for(rewards: Floats, typical: Floats) -> Floats:
@@ -94,11 +103,20 @@ def _scale_for(rewards: Floats, typical: Floats) -> Floats:
     return np.sqrt(floored) * np.sqrt(np.maximum(floored, share))
 
 
-def _arnoldi(problem: Timed, resolvent: _Eliminated | _Iterated, step: float, asks: list[Ask], replies: dict[Ask, Reply], update: progress.Update) -> None:
+def _arnoldi(
+    problem: Timed,
+    resolvent: _Eliminated | _Iterated,
+    step: float,
+    asks: list[Ask],
+    replies: dict[Ask, Reply],
+    update: progress.Update,
+) -> None:
     # Absorbing states are left out, and their rewards integrated from the flow into them: that avoids a cancellation.
     graph, live = problem.graph, problem.graph.exit_rates() > 0
     resting = problem.rewards * ~live
-    inflows = [graph.row_sums(graph.weights * row[graph.targets]) * live if row.any() else row for row in resting]
+    inflows = [
+        graph.row_sums(graph.weights * row[graph.targets]) * live if row.any() else row for row in resting
+    ]
     rewards, start = np.vstack([problem.rewards * live, *inflows]), problem.start * live
     rested = [resting[ask.reward] @ problem.start * (ask.time if ask.accumulated else 1) for ask in asks]
     if not start.any():
@@ -129,10 +147,18 @@ def _arnoldi(problem: Timed, resolvent: _Eliminated | _Iterated, step: float, as
             projected, seen = hessenberg[:count, :count], norm * rewards @ basis[:count].T
             values, sizes = _evaluate(projected, seen, step, asks)
             # The projection can be far from normal, so its sensitivity to rounding is measured.
-            shaken = projected + 4 * EPSILON * np.abs(projected).max() * np.random.default_rng(count).normal(size=(2, count, count))
-            noise = resolvent.noise * sizes + 4 * np.abs([_evaluate(each, seen, step, asks)[0] - values for each in shaken]).max(axis=0)
-            change = 0 if exhausted else np.abs(values - earlier[-2:]).max(axis=0) if len(earlier) > 1 else np.inf
-            for ask, value, error in zip(asks, (values + rested).tolist(), (change + noise).tolist(), strict=True):
+            shaken = projected + 4 * EPSILON * np.abs(projected).max() * np.random.default_rng(count).normal(
+                size=(2, count, count)
+            )
+            noise = resolvent.noise * sizes + 4 * np.abs(
+                [_evaluate(each, seen, step, asks)[0] - values for each in shaken]
+            ).max(axis=0)
+            change = (
+                0 if exhausted else np.abs(values - earlier[-2:]).max(axis=0) if len(earlier) > 1 else np.inf
+            )
+            for ask, value, error in zip(
+                asks, (values + rested).tolist(), (change + noise).tolist(), strict=True
+            ):
                 if problem.accepts(reply := Reply(value, error, "rational Krylov")):
                     replies[ask] = reply
             earlier.append(values)
@@ -147,16 +173,29 @@ def _evaluate(projected: Numbers, seen: Numbers, step: float, asks: list[Ask]) -
     The basis starts one step after the start. `seen` holds the rewards on the basis, and below them their flows into absorbing states.
     """
     eigenvalues, vectors = np.linalg.eig(projected)
-    weights = (seen @ vectors) * np.linalg.solve(vectors, np.eye(len(projected))[0]) / np.where(eigenvalues == 0, 1, eigenvalues)
+    weights = (
+        (seen @ vectors)
+        * np.linalg.solve(vectors, np.eye(len(projected))[0])
+        / np.where(eigenvalues == 0, 1, eigenvalues)
+    )
     floors, values, sizes = np.linalg.norm(seen, axis=1), [], []
     with np.errstate(all="ignore"):
         # Eigenvalues of the resolvent lie in a disc; one that rounding has put outside belongs to a fast mode.
         rates = np.where(eigenvalues.real > 0, (1 - 1 / eigenvalues) / step, -1e30 / step)
         for ask in asks:
             z = rates * ask.time
-            second = np.where(np.abs(z) < 1e-2, np.polyval([1 / 5040, 1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2], z), (np.expm1(z) - z) / z**2)
-            integrals = np.array([np.exp(z), ask.time * np.where(z == 0, 1, np.expm1(z) / z), ask.time**2 * second])
-            rows, orders = [ask.reward, ask.reward + len(seen) // 2], [int(ask.accumulated), ask.accumulated + 1]
+            second = np.where(
+                np.abs(z) < 1e-2,
+                np.polyval([1 / 5040, 1 / 720, 1 / 120, 1 / 24, 1 / 6, 1 / 2], z),
+                (np.expm1(z) - z) / z**2,
+            )
+            integrals = np.array(
+                [np.exp(z), ask.time * np.where(z == 0, 1, np.expm1(z) / z), ask.time**2 * second]
+            )
+            rows, orders = (
+                [ask.reward, ask.reward + len(seen) // 2],
+                [int(ask.accumulated), ask.accumulated + 1],
+            )
             terms = weights[rows] * integrals[orders]
             values.append(terms.sum().real)
             sizes.append(np.abs(terms).sum() + floors[rows] @ np.abs(integrals[orders]).max(axis=1))

@@ -34,14 +34,21 @@ class _Level:
         self.targets = np.repeat(np.arange(balance.size, dtype=np.int32), np.diff(balance.offsets))
         self.coarse: _Level | None = None
         if balance.size <= _COARSEST:
-            self._graph = Graph.from_edges(balance.size, balance.sources, self.targets, np.arange(len(self.targets)))
+            self._graph = Graph.from_edges(
+                balance.size, balance.sources, self.targets, np.arange(len(self.targets))
+            )
             return
         self.group = _groups(balance.size, balance.sources, self.targets, self._flows(x))
         count = int(self.group.max()) + 1
         pairs = self.group[self.targets].astype(np.int64) * count + self.group[balance.sources]
         self._crossing = np.flatnonzero(pairs // count != pairs % count)
         pairs, self._merged = np.unique(pairs[self._crossing], return_inverse=True)
-        coarse = Balance(count, np.searchsorted(pairs // count, np.arange(count + 1)), (pairs % count).astype(np.int32), np.empty(len(pairs)))
+        coarse = Balance(
+            count,
+            np.searchsorted(pairs // count, np.arange(count + 1)),
+            (pairs % count).astype(np.int32),
+            np.empty(len(pairs)),
+        )
         coarse_exits = np.empty(count)
         self.coarse = _Level(coarse, coarse_exits, self._restrict(x, coarse, coarse_exits))
 
@@ -63,7 +70,9 @@ class _Level:
         x = x.copy()
         relax(self.balance, x, 2, _DAMPING)
         improved = masses = self._restrict(x, self.coarse.balance, self.coarse.exits)
-        for _ in range(2 if self.coarse.coarse and 5 * len(self.coarse.targets) < 2 * len(self.targets) else 1):
+        for _ in range(
+            2 if self.coarse.coarse and 5 * len(self.coarse.targets) < 2 * len(self.targets) else 1
+        ):
             improved = self.coarse.cycle(improved)
         x *= (improved / masses)[self.group]
         relax(self.balance, x, 2, _DAMPING)
@@ -88,7 +97,9 @@ def solve(graph: Graph, goal: Goal) -> Vector | None:
             first, second = (run.advance(_ROUND, goal.least_relevant(before)) for run in runs)
             moved = np.abs(first - before)
             shrinking, change = min(0.99, moved.sum() / change) if change else 0.0, moved.sum()
-            errors = 2 * np.abs(first - second) + moved * min(1.0, 4 * shrinking) / (1 - shrinking if change > 1e-14 else 1)
+            errors = 2 * np.abs(first - second) + moved * min(1.0, 4 * shrinking) / (
+                1 - shrinking if change > 1e-14 else 1
+            )
             found = Vector((first + second) / 2, 100 * EPSILON, errors, "multilevel aggregation")
             if done and goal.is_met(found):
                 return found
@@ -110,14 +121,22 @@ class _Mixer:
             self._results.append(np.log(np.maximum(self.x, SMALLEST)))
             self._steps.append(np.log(np.maximum(self.x, SMALLEST) / self._next))
             changes = np.diff(self._steps, axis=0) * weight
-            mix = np.linalg.lstsq(changes @ changes.T, changes @ (self._steps[-1] * weight), rcond=1e-12)[0] if len(changes) else np.empty(0)
-            self._next = np.maximum(self.x * np.exp(np.clip(-mix @ np.diff(self._results, axis=0), -1, 1)), SMALLEST)
+            mix = (
+                np.linalg.lstsq(changes @ changes.T, changes @ (self._steps[-1] * weight), rcond=1e-12)[0]
+                if len(changes)
+                else np.empty(0)
+            )
+            self._next = np.maximum(
+                self.x * np.exp(np.clip(-mix @ np.diff(self._results, axis=0), -1, 1)), SMALLEST
+            )
             self._next /= self._next.sum()
         return self.x
 
 
 def _groups(size: int, sources: Ints, targets: Ints, flows: Floats) -> Ints:
-    both = Graph.from_edges(size, np.append(sources, targets), np.append(targets, sources), np.append(flows, flows))
+    both = Graph.from_edges(
+        size, np.append(sources, targets), np.append(targets, sources), np.append(flows, flows)
+    )
     group, members = np.full(size, -1, np.int32), np.zeros(size, np.int32)
     kernel(_gather, 3 * len(both.targets))(size, both.offsets, both.targets, both.weights, group, members)
     return group

@@ -66,7 +66,9 @@ class Levels:
         order, count = self._states[::-1].copy(), len(self._states)
         ends, children, pending, widths = (np.zeros(2 * count + 4, np.int64) for _ in range(4))
         work = 20 * len(self.neighbours.others)
-        blocks = kernel(_dissect, work)(self.neighbours, order, count, np.empty_like(order), widths, pending, ends, children)
+        blocks = kernel(_dissect, work)(
+            self.neighbours, order, count, np.empty_like(order), widths, pending, ends, children
+        )
         ends = np.append(ends[:blocks][::-1], count + len(self._last))
         return Ordering(np.append(order, self._last), ends, np.append(children[:blocks][::-1], 1))
 
@@ -79,16 +81,24 @@ def _neighbours(graph: Graph) -> Neighbours:
         np.zeros(graph.size, np.int32),
         np.full(graph.size, -1, np.int32),
     )
-    kernel(_merge, len(found.others))(graph.size, graph.offsets, graph.targets, back.offsets, back.targets, found)
+    kernel(_merge, len(found.others))(
+        graph.size, graph.offsets, graph.targets, back.offsets, back.targets, found
+    )
     return found._replace(others=found.others[: found.offsets[-1]])
 
 
-def _merge(size: int, offsets: Longs, targets: Ints, back_offsets: Longs, sources: Ints, into: Neighbours) -> None:
+def _merge(
+    size: int, offsets: Longs, targets: Ints, back_offsets: Longs, sources: Ints, into: Neighbours
+) -> None:
     count = 0
     for state in range(size):
         into.level[state] = state
-        count = _append_new(targets[offsets[state] :], offsets[state + 1] - offsets[state], state, into, count)
-        count = _append_new(sources[back_offsets[state] :], back_offsets[state + 1] - back_offsets[state], state, into, count)
+        count = _append_new(
+            targets[offsets[state] :], offsets[state + 1] - offsets[state], state, into, count
+        )
+        count = _append_new(
+            sources[back_offsets[state] :], back_offsets[state + 1] - back_offsets[state], state, into, count
+        )
         into.offsets[state + 1] = count
 
 
@@ -150,7 +160,16 @@ def _separates(graph: Neighbours, state: int) -> bool:
     return False
 
 
-def _dissect(graph: Neighbours, order: Ints, size: int, queue: Ints, widths: Longs, pending: Longs, ends: Longs, children: Longs) -> int:
+def _dissect(
+    graph: Neighbours,
+    order: Ints,
+    size: int,
+    queue: Ints,
+    widths: Longs,
+    pending: Longs,
+    ends: Longs,
+    children: Longs,
+) -> int:
     """Rearrange `order` and list the blocks, last first; returns their number."""
     pending[0], pending[1] = 0, size
     waiting, blocks = 2, 0
@@ -181,6 +200,11 @@ def _dissect(graph: Neighbours, order: Ints, size: int, queue: Ints, widths: Lon
         for i in range(low, high):
             graph.part[order[i]] = low if i < near else near if i < end else _ASIDE
         children[blocks - 1] = 2
-        pending[waiting], pending[waiting + 1], pending[waiting + 2], pending[waiting + 3] = low, near, near, end
+        pending[waiting], pending[waiting + 1], pending[waiting + 2], pending[waiting + 3] = (
+            low,
+            near,
+            near,
+            end,
+        )
         waiting += 4
     return blocks

@@ -37,7 +37,9 @@ def solve(problem: Timed, asks: list[Ask]) -> list[Reply]:
     return replies
 
 
-def propagate(graph: Graph, start: Numbers, times: list[float], rewards: Numbers) -> tuple[Numbers, Numbers, int]:
+def propagate(
+    graph: Graph, start: Numbers, times: list[float], rewards: Numbers
+) -> tuple[Numbers, Numbers, int]:
     """The distributions at rising, positive times, the integrals of the reward columns, and the squarings done."""
     jump = np.zeros((graph.size, graph.size), graph.weights.dtype)
     np.add.at(jump, (graph.sources(), graph.targets), graph.weights)

@@ -37,7 +37,11 @@ def stationary(graph: Graph, goal: Goal, root: int = 0) -> Vector:
         or direct.eliminate(graph, root, direct.AFFORDABLE)
     )
     if found is None:
-        raise SolveError.at(None, f"no solver reached the tolerance on these {graph.size:,} states", "try a looser --tolerance")
+        raise SolveError.at(
+            None,
+            f"no solver reached the tolerance on these {graph.size:,} states",
+            "try a looser --tolerance",
+        )
     return found
 
 
@@ -74,7 +78,9 @@ def time_spent(graph: Graph, start: Numbers, inside: Flags, goal: Goal) -> Vecto
     lumped, entry = graph.lumped(inside, 1), start[inside]
     starts, pace = np.flatnonzero(entry).astype(np.int32), np.abs(lumped.weights).max()
     lumped.offsets[-1] += len(starts)
-    renewed = Graph(lumped.offsets, np.append(lumped.targets, starts), np.append(lumped.weights, pace * entry[starts]))
+    renewed = Graph(
+        lumped.offsets, np.append(lumped.targets, starts), np.append(lumped.weights, pace * entry[starts])
+    )
     renewals = np.append(np.zeros(len(entry)), pace)
     rewards = [np.append(reward[inside], 0) for reward in goal.rewards]
     found = stationary(renewed, Goal([*rewards, renewals], goal.tolerance / 2), root=len(entry))
@@ -114,9 +120,19 @@ def _class_shares(graph: Graph, start: Numbers, class_of: Numbers, goal: Goal) -
     present = np.unique(class_of[ends])
     if len(present) == 1:
         return np.ones(count), np.zeros(count)
-    groups = [class_of == each for each in present] if len(present) <= 8 else [ends & (r != 0) for r in goal.rewards]
-    spent = time_spent(graph, start, ~ends, Goal([graph.flow_into(group) for group in groups], goal.tolerance / 2))
+    groups = (
+        [class_of == each for each in present]
+        if len(present) <= 8
+        else [ends & (r != 0) for r in goal.rewards]
+    )
+    spent = time_spent(
+        graph, start, ~ends, Goal([graph.flow_into(group) for group in groups], goal.tolerance / 2)
+    )
     entering = ends[graph.targets]
-    sources, into, rates = graph.sources()[entering], class_of[graph.targets[entering]], graph.weights[entering]
+    sources, into, rates = (
+        graph.sources()[entering],
+        class_of[graph.targets[entering]],
+        graph.weights[entering],
+    )
     shares = add_up(class_of[ends], start[ends], count) + add_up(into, spent.values[sources] * rates, count)
     return shares, add_up(into, spent.errors()[sources] * np.abs(rates), count)

@@ -24,7 +24,11 @@ def solve(problem: Timed, asks: list[Ask]) -> list[Reply]:
     replies: dict[Ask, Reply] = {}
     # States are numbered by distance from the start, so in a large chain a prefix may hold all that matters.
     prefix = _FIRST_PREFIX
-    while 4 * prefix < problem.graph.size and len(replies) < len(later) and not np.iscomplexobj(problem.graph.weights):
+    while (
+        4 * prefix < problem.graph.size
+        and len(replies) < len(later)
+        and not np.iscomplexobj(problem.graph.weights)
+    ):
         found = _on_prefix(problem, [ask for ask in later if ask not in replies], prefix)
         if found is None:
             break
@@ -50,16 +54,24 @@ def distribution(graph: Graph, start: Numbers, time: float) -> tuple[Numbers, fl
 
 
 def _too_long() -> SolveError:
-    return SolveError.at(None, "the horizon is too long for a chain this large and stiff", "use the long-run measure, or a looser --tolerance")
+    return SolveError.at(
+        None,
+        "the horizon is too long for a chain this large and stiff",
+        "use the long-run measure, or a looser --tolerance",
+    )
 
 
 def _squares(size: int, steps: float, work: float) -> bool:
-    return size <= _ALWAYS_SQUARED or (size <= _MOST_SQUARED and squaring.seconds(size, steps) < 0.05 + work * _SECONDS_PER_WORK)
+    return size <= _ALWAYS_SQUARED or (
+        size <= _MOST_SQUARED and squaring.seconds(size, steps) < 0.05 + work * _SECONDS_PER_WORK
+    )
 
 
 def _at_start(problem: Timed, ask: Ask) -> Reply:
     value = (problem.start @ problem.rewards[ask.reward]).item() * (not ask.accumulated)
-    return Reply(value, 0.0 if np.count_nonzero(problem.start) == 1 else 8 * EPSILON * abs(value), "initial state")
+    return Reply(
+        value, 0.0 if np.count_nonzero(problem.start) == 1 else 8 * EPSILON * abs(value), "initial state"
+    )
 
 
 def _on_all(problem: Timed, asks: list[Ask]) -> dict[Ask, Reply]:
@@ -83,12 +95,16 @@ def _on_all(problem: Timed, asks: list[Ask]) -> dict[Ask, Reply]:
     return dict(zip(asks, squaring.solve(problem, asks), strict=True))
 
 
-def _finish_stepping(problem: Timed, stepper: Uniformisation, asks: list[Ask], replies: dict[Ask, Reply]) -> None:
+def _finish_stepping(
+    problem: Timed, stepper: Uniformisation, asks: list[Ask], replies: dict[Ask, Reply]
+) -> None:
     spent, limit = _QUICK_WORK, None
     while len(replies) < len(asks) and spent < _MOST_WORK:
         spent = min(_MOST_WORK, max(1.5 * spent, spent + 100 * stepper.step_work))
         stepper.solve(asks, replies, spent)
-        distant = [ask for ask in asks if ask not in replies and ask.time * stepper.rate > 100 * stepper.steps]
+        distant = [
+            ask for ask in asks if ask not in replies and ask.time * stepper.rate > 100 * stepper.steps
+        ]
         if distant and stepper.shape_has_settled:
             # A distribution that is near the limit stays as near for ever.
             goal = Goal(list(np.abs(problem.rewards)), problem.tolerance / 100)
@@ -96,7 +112,11 @@ def _finish_stepping(problem: Timed, stepper: Uniformisation, asks: list[Ask], r
             for ask in distant:
                 if problem.accepts(reply := stepper.from_limit(ask, limit)):
                     replies[ask] = reply
-            if stepper.steps > 20_000 and all(stepper.steps_for(ask.time) * stepper.step_work > _MOST_WORK for ask in asks if ask not in replies):
+            if stepper.steps > 20_000 and all(
+                stepper.steps_for(ask.time) * stepper.step_work > _MOST_WORK
+                for ask in asks
+                if ask not in replies
+            ):
                 return
 
 
@@ -112,7 +132,14 @@ def _on_prefix(problem: Timed, asks: list[Ask], prefix: int) -> dict[Ask, Reply]
     rewards = np.pad(problem.rewards[:, inside], ((0, 0), (0, 1)))
     start = np.append(problem.start[inside], problem.start[~inside].sum())
     loss = Ask(len(rewards), max(ask.time for ask in asks), False)
-    stepper = Uniformisation(Timed(graph.lumped(inside, 1), start, np.vstack([rewards, np.eye(1, count + 1, count)]), problem.tolerance))
+    stepper = Uniformisation(
+        Timed(
+            graph.lumped(inside, 1),
+            start,
+            np.vstack([rewards, np.eye(1, count + 1, count)]),
+            problem.tolerance,
+        )
+    )
     if stepper.steps_for(loss.time) * stepper.step_work > max(_QUICK_WORK / 2, 100 * len(graph.targets)):
         return None
     replies: dict[Ask, Reply] = {}
@@ -122,5 +149,7 @@ def _on_prefix(problem: Timed, asks: list[Ask], prefix: int) -> dict[Ask, Reply]
     for ask, reply in replies.items():
         bound = (lost.value.real + lost.error) * problem.ceiling(ask)
         if bound <= problem.tolerance * abs(reply.value) / 4:
-            accepted[ask] = Reply(reply.value, reply.error + bound, f"{reply.algorithm} on the {count:,} nearest states")
+            accepted[ask] = Reply(
+                reply.value, reply.error + bound, f"{reply.algorithm} on the {count:,} nearest states"
+            )
     return accepted

@@ -38,7 +38,9 @@ class Uniformisation:
         self.rate = 1.02 * float(self._exits.real.max()) or 1.0
         self._stay = 1 - self._exits / self.rate
         signed = (problem.rewards.real < 0).any()
-        self._recorded = np.concatenate([problem.rewards, np.abs(problem.rewards)]) if signed else problem.rewards
+        self._recorded = (
+            np.concatenate([problem.rewards, np.abs(problem.rewards)]) if signed else problem.rewards
+        )
         self._size_row = len(problem.rewards) if signed else 0
         self.step_work = len(graph.targets) + graph.size + np.count_nonzero(self._recorded)
         self.vector = problem.start.astype(np.result_type(graph.weights, problem.start))
@@ -53,7 +55,9 @@ class Uniformisation:
             back, (rows, columns) = reverse(graph), np.nonzero(self._recorded)
             self._moves = _Sparse(graph.size, back.offsets, back.targets, back.weights / self.rate)
             offsets = np.searchsorted(rows, np.arange(len(self._recorded) + 1))
-            self._rewards = _Sparse(len(self._recorded), offsets, columns.astype(np.int32), self._recorded[rows, columns])
+            self._rewards = _Sparse(
+                len(self._recorded), offsets, columns.astype(np.int32), self._recorded[rows, columns]
+            )
 
     @property
     def steps(self) -> int:
@@ -78,7 +82,10 @@ class Uniformisation:
                         needed[ask] = 2 * self.steps - self.rate * ask.time
                         done = tail <= 1e-3 * self._problem.tolerance * abs(reply.value)
                     elif extrapolated := self._extrapolated(ask, sums):
-                        reply, done = extrapolated, self._problem.accepts(extrapolated._replace(error=2 * extrapolated.error))
+                        reply, done = (
+                            extrapolated,
+                            self._problem.accepts(extrapolated._replace(error=2 * extrapolated.error)),
+                        )
                     else:
                         continue
                     if done:
@@ -93,7 +100,9 @@ class Uniformisation:
     def from_limit(self, ask: Ask, limit: Vector) -> Reply:
         """The answer for a much later time, if the chain is already at its limit."""
         value, error = limit.dot(self._problem.rewards[ask.reward])
-        error += float(np.abs(self.vector - limit.values).sum()) * self._problem.ceiling(ask._replace(accumulated=False))
+        error += float(np.abs(self.vector - limit.values).sum()) * self._problem.ceiling(
+            ask._replace(accumulated=False)
+        )
         if ask.accumulated:
             rest = ask.time - self.steps / self.rate
             value, error = self._history[:, ask.reward].sum() / self.rate + value * rest, error * ask.time
@@ -117,7 +126,9 @@ class Uniformisation:
             chunk, spare = 1 + _CHUNK // int(self.step_work), np.empty_like(self.vector)
             for done in range(0, steps, chunk):
                 count = min(chunk, steps - done)
-                kernel(_steps, count * self.step_work)(self._moves, self._stay, self._rewards, self.vector, spare, count, history[done:].ravel())
+                kernel(_steps, count * self.step_work)(
+                    self._moves, self._stay, self._rewards, self.vector, spare, count, history[done:].ravel()
+                )
                 if count % 2:
                     self.vector, spare = spare, self.vector
         self._history = np.concatenate([self._history, history])
@@ -133,7 +144,9 @@ class Uniformisation:
         if ask.accumulated and first:
             value, size = (value, size) + sums[first - 1, columns] / self.rate
         tail = float(weights[known:].sum()) * self._problem.ceiling(ask._replace(accumulated=False))
-        return Reply(value.item(), tail + EPSILON * (self.rate * ask.time + 100) * abs(size), "uniformisation"), tail
+        return Reply(
+            value.item(), tail + EPSILON * (self.rate * ask.time + 100) * abs(size), "uniformisation"
+        ), tail
 
     def _watch_shape(self) -> None:
         live = self._exits != 0
@@ -145,7 +158,11 @@ class Uniformisation:
         if self._shape:
             watched = np.abs(np.vstack([self._problem.rewards * live, self._problem.graph.flow_into(~live)]))
             largest = watched.max(axis=1)
-            floor = 1e-4 * self._problem.tolerance * (watched @ shape / np.where(largest, largest, 1))[largest > 0].min(initial=1)
+            floor = (
+                1e-4
+                * self._problem.tolerance
+                * (watched @ shape / np.where(largest, largest, 1))[largest > 0].min(initial=1)
+            )
             change = np.abs(shape - self._shape[1]) / np.maximum(shape, max(floor / len(shape), 1e-280))
             self._drift = max(float(change.max()), EPSILON) / (self.steps - self._shape[0])
         self._shape = self.steps, shape
@@ -166,10 +183,17 @@ class Uniformisation:
         eventual = outflow * (moving.sum() / leaving) if leaving else outflow
         if ask.accumulated:
             left = gone / decay if decay else ahead
-            slow = decay * (ahead**2 + mean - ahead) / 2 * (1 - exponent / 3 + exponent**2 / 12 - exponent**3 / 60)
+            slow = (
+                decay
+                * (ahead**2 + mean - ahead)
+                / 2
+                * (1 - exponent / 3 + exponent**2 / 12 - exponent**3 / 60)
+            )
             gone = slow if exponent < 1e-3 else ahead - left
         rows = [ask.reward, self._size_row + ask.reward]
-        value, size = self._recorded[rows] @ (left * moving + gone * eventual + (ahead if ask.accumulated else 1) * rested)
+        value, size = self._recorded[rows] @ (
+            left * moving + gone * eventual + (ahead if ask.accumulated else 1) * rested
+        )
         if ask.accumulated:
             value, size = ((value, size) + sums[-1, rows]) / self.rate
         # An error in the decay rate grows with the exponent, in the part that has not yet decayed.
@@ -190,7 +214,9 @@ def _step(moves: _Sparse, stay: Floats, rewards: _Sparse, now: Floats, after: Fl
         after[state] = total if total > _NEGLIGIBLE else 0.0
 
 
-def _steps(moves: _Sparse, stay: Floats, rewards: _Sparse, even: Floats, odd: Floats, count: int, history: Floats) -> None:
+def _steps(
+    moves: _Sparse, stay: Floats, rewards: _Sparse, even: Floats, odd: Floats, count: int, history: Floats
+) -> None:
     for step in range(count):
         if step % 2 == 0:
             _step(moves, stay, rewards, even, odd, history[step * rewards.rows :])

@@ -39,7 +39,9 @@ class Vector:
         """Scaled so that its dot product with the weight is 1."""
         total, error = self.dot(weight)
         if not abs(total) > 1e-295 * np.abs(weight).max():
-            raise SolveError.at(None, "a mean time is past the limit on number size, 1e295, or no time passes at all")
+            raise SolveError.at(
+                None, "a mean time is past the limit on number size, 1e295, or no time passes at all"
+            )
         values = self.values / total
         if self.absolute is None and not isinstance(total, complex):
             return Vector(values, self.relative + error / abs(total), None, self.algorithm)
@@ -54,7 +56,12 @@ class Vector:
             longer[where] = entries[: np.count_nonzero(where)]
             return longer
 
-        return Vector(spread(self.values), self.relative, None if self.absolute is None else spread(self.absolute), self.algorithm)
+        return Vector(
+            spread(self.values),
+            self.relative,
+            None if self.absolute is None else spread(self.absolute),
+            self.algorithm,
+        )
 
     def errors(self) -> Numbers:
         """A bound on each entry's error."""
@@ -75,7 +82,9 @@ class Goal:
 
     def least_relevant(self, guess: Numbers) -> float:
         """The probability below which a state cannot matter much to any reward."""
-        shares = [float(np.einsum("i,i", guess, np.abs(r)) / np.abs(r).max()) for r in self.rewards if r.any()]
+        shares = [
+            float(np.einsum("i,i", guess, np.abs(r)) / np.abs(r).max()) for r in self.rewards if r.any()
+        ]
         return max(0.1 * min(shares, default=1) / len(guess), 1e-250)
 
     def on(self, where: Flags) -> "Goal":

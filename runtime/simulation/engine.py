@@ -5,9 +5,25 @@ from typing import NamedTuple
 
 from sojourn.compiler.native.types import Flags, Floats, Longs
 from sojourn.compiler.program import NONE_ENABLED, UNDEFINED, Code, Tables
-from sojourn.compiler.stepping import ENDLESS_FAULT, GUARD_FAULT, Step, fail, find_chances, find_rates, take_outcome
+from sojourn.compiler.stepping import (
+    ENDLESS_FAULT,
+    GUARD_FAULT,
+    Step,
+    fail,
+    find_chances,
+    find_rates,
+    take_outcome,
+)
 from sojourn.runtime.simulation.sampling import draw_size, draw_time, exponential, pick
-from sojourn.runtime.simulation.tallies import SAME_TIME, Observer, Sums, Tallies, follow_path, record_firing, record_stay
+from sojourn.runtime.simulation.tallies import (
+    SAME_TIME,
+    Observer,
+    Sums,
+    Tallies,
+    follow_path,
+    record_firing,
+    record_stay,
+)
 
 BATCHES = 16
 FINISHED, PAUSED, FAULT, NEEDS_ROOM, LONG_PATH = range(5)
@@ -50,7 +66,12 @@ def _fire(code: Code, tables: Tables, step: Step, run: Run, event: int) -> bool:
         code.draw_arguments(outcome, step.state, step.constants, step.argument)
         for draw in range(tables.first_draw[outcome], tables.first_draw[outcome + 1]):
             first = tables.first_argument[draw]
-            step.drawn[draw] = draw_size(run.random, tables.draw_law[draw], step.argument[first:], tables.first_argument[draw + 1] - first)
+            step.drawn[draw] = draw_size(
+                run.random,
+                tables.draw_law[draw],
+                step.argument[first:],
+                tables.first_argument[draw + 1] - first,
+            )
     if not take_outcome(code, step, outcome):
         return False
     for i in range(code.width):
@@ -58,7 +79,16 @@ def _fire(code: Code, tables: Tables, step: Step, run: Run, event: int) -> bool:
     return True
 
 
-def _fire_and_settle(code: Code, observer: Observer, tables: Tables, tallies: Tallies, step: Step, run: Run, sums: Sums, event: int) -> bool:
+def _fire_and_settle(
+    code: Code,
+    observer: Observer,
+    tables: Tables,
+    tallies: Tallies,
+    step: Step,
+    run: Run,
+    sums: Sums,
+    event: int,
+) -> bool:
     for _ in range(_MOST_INSTANTS):
         if event >= 0:
             record_firing(tallies, sums, event, run.count[BATCH], step.state, code.width)
@@ -80,7 +110,9 @@ def _set_clocks(timing: Timing, step: Step, run: Run) -> bool:
         if wanted > run.room:
             return False
         for copy in range(run.held[clock], wanted):
-            run.remaining[clock * run.room + copy] = draw_time(run.random, timing.laws[timing.law_start[clock] :])
+            run.remaining[clock * run.room + copy] = draw_time(
+                run.random, timing.laws[timing.law_start[clock] :]
+            )
         run.held[clock] = max(run.held[clock], wanted) if timing.resumes[clock] else wanted
     return True
 

@@ -48,7 +48,9 @@ class Experiment:
         self.instance, self.tallies, self.options = instance, tallies, options
         self.events = 0
         self._program = program = program_of(instance.flat)
-        bounds = list({bound: None for tally in tallies for bound in (tally.x, tally.target, tally.avoid) if bound})
+        bounds = list(
+            {bound: None for tally in tallies for bound in (tally.x, tally.target, tally.avoid) if bound}
+        )
         source = Source()
         source.add("def observe(s: Floats, p: Floats, values: Floats) -> None:", 0)
         source.add(f"values[{ALWAYS}], values[{NEVER}] = 1.0, 0.0")
@@ -65,7 +67,14 @@ class Experiment:
             np.array([tally.time for tally in tallies]),
             np.array([tally.start for tally in tallies]),
             np.where(wanted, (np.cumsum(wanted) - 1) * BINS, -1),
-            np.array([event in (tally.events or ()) for event in range(len(instance.flat.events)) for tally in tallies], bool),
+            np.array(
+                [
+                    event in (tally.events or ())
+                    for event in range(len(instance.flat.events))
+                    for tally in tallies
+                ],
+                bool,
+            ),
             source.values([bound.constants for bound in bounds], []),
         )
         self._job = Job(
@@ -73,11 +82,18 @@ class Experiment:
             new_step(program, instance), _hopeless(instance, tallies), options.seed,
         )  # fmt: skip
 
-    def run(self, key: tuple[int, ...], runs: int, horizon: float, paths: int, most_events: int) -> list[Outcome]:
+    def run(
+        self, key: tuple[int, ...], runs: int, horizon: float, paths: int, most_events: int
+    ) -> list[Outcome]:
         """Run `i` uses the stream `(*key, i)`, wherever it is computed."""
         tasks = [(self._job, (*key, i), horizon, paths, most_events) for i in range(runs)]
         if self.options.scheduler:
-            outcomes = [outcome for _, outcome in sorted(workers.completed(run_job, tasks, self.options), key=lambda pair: pair[0])]
+            outcomes = [
+                outcome
+                for _, outcome in sorted(
+                    workers.completed(run_job, tasks, self.options), key=lambda pair: pair[0]
+                )
+            ]
         else:
             stop = threading.Event()
             with ThreadPoolExecutor(min(self.options.jobs or cores(), runs)) as pool:
@@ -115,7 +131,9 @@ def _timing(instance: Instance) -> engine.Timing:
         scale,
         len(drawn),
         np.array(list(drawn), np.int64),
-        np.array([bool((clock := instance.flat.events[event].clock) and clock.resume) for event in drawn], bool),
+        np.array(
+            [bool((clock := instance.flat.events[event].clock) and clock.resume) for event in drawn], bool
+        ),
         np.cumsum([0, *map(len, drawn.values())]),
         np.array([number for law in drawn.values() for number in law], float),
     )
@@ -123,11 +141,17 @@ def _timing(instance: Instance) -> engine.Timing:
 
 def _hopeless(instance: Instance, tallies: list[Tally]) -> dict[int, frozenset[bytes]]:
     """A path that circles for ever without its target can be ended only by looking at the graph."""
-    endless = {i: tally.target for i, tally in enumerate(tallies) if tally.kind in (TOTAL, REACH) and tally.time == math.inf}
+    endless = {
+        i: tally.target
+        for i, tally in enumerate(tallies)
+        if tally.kind in (TOTAL, REACH) and tally.time == math.inf
+    }
     found = {}
     if endless:
         with contextlib.suppress(SojournError):
-            space = explore(instance, _MOST_MAPPED_STATES, {v: int(instance.initial[v]) + 64 for v in instance.unbounded})
+            space = explore(
+                instance, _MOST_MAPPED_STATES, {v: int(instance.initial[v]) + 64 for v in instance.unbounded}
+            )
             for position, target in endless.items():
                 assert target
                 goals = space.evaluate(target.term, target.constants) != 0

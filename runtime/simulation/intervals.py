@@ -46,9 +46,13 @@ def moments_of(group: str, weights: Floats, sums: list[Floats], bound: float) ->
 def quantile_of(histograms: list[Floats], level: float) -> Estimate:
     """The interval holds the values at which the distribution function may cross the level."""
     values = np.unique(np.concatenate([histogram[0] for histogram in histograms]))
-    below = np.array([np.bincount(np.searchsorted(values, each[0]), each[1], len(values)) for each in histograms]).cumsum(axis=1)
+    below = np.array(
+        [np.bincount(np.searchsorted(values, each[0]), each[1], len(values)) for each in histograms]
+    ).cumsum(axis=1)
     share = below.sum(axis=0) / below[:, -1].sum()
     spread = (below - share * below[:, -1:]).std(axis=0, ddof=1) / below[:, -1].mean()
     margin = student(len(below)) * spread / math.sqrt(len(below))
-    low, value, high = (float(values[np.argmax(share + side * margin >= level - 1e-12)]) for side in (1, 0, -1))
+    low, value, high = (
+        float(values[np.argmax(share + side * margin >= level - 1e-12)]) for side in (1, 0, -1)
+    )
     return Estimate(value, max(value - low, high - value), ALGORITHM)

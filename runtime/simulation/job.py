@@ -48,7 +48,14 @@ class Outcome(NamedTuple):
     step: Step
 
 
-def run_job(job: Job, key: tuple[int, ...], horizon: float, paths: int, most_events: int, stop: threading.Event | None = None) -> Outcome:
+def run_job(
+    job: Job,
+    key: tuple[int, ...],
+    horizon: float,
+    paths: int,
+    most_events: int,
+    stop: threading.Event | None = None,
+) -> Outcome:
     room = 8
     # The same stream gives the same path, so starting again with more room changes nothing.
     while (outcome := _run(job, key, horizon, paths, most_events, room, stop)).status == engine.NEEDS_ROOM:
@@ -58,21 +65,68 @@ def run_job(job: Job, key: tuple[int, ...], horizon: float, paths: int, most_eve
     return outcome
 
 
-def _run(job: Job, key: tuple[int, ...], horizon: float, paths: int, most_events: int, room: int, stop: threading.Event | None) -> Outcome:
-    code, observer, tallies, clocks = module_of(job.code), module_of(job.observer), job.tallies, job.timing.clocks
+def _run(
+    job: Job,
+    key: tuple[int, ...],
+    horizon: float,
+    paths: int,
+    most_events: int,
+    room: int,
+    stop: threading.Event | None,
+) -> Outcome:
+    code, observer, tallies, clocks = (
+        module_of(job.code),
+        module_of(job.observer),
+        job.tallies,
+        job.timing.clocks,
+    )
     step = Step._make(array.copy() for array in job.step)
-    run = Run(stream(job.seed, *key), np.zeros(6, np.int64), np.zeros(2), room, np.zeros(clocks, np.int64), np.zeros(clocks * room), np.zeros(code.events))
+    run = Run(
+        stream(job.seed, *key),
+        np.zeros(6, np.int64),
+        np.zeros(2),
+        room,
+        np.zeros(clocks, np.int64),
+        np.zeros(clocks * room),
+        np.zeros(code.events),
+    )
     bins = BINS * np.count_nonzero(tallies.histogram >= 0)
-    sums = Sums(np.zeros(job.observed), np.zeros(BATCHES * tallies.size), np.ones(tallies.size, bool), np.zeros(tallies.size * (code.width + 1)), np.zeros(bins), np.zeros(bins))
+    sums = Sums(
+        np.zeros(job.observed),
+        np.zeros(BATCHES * tallies.size),
+        np.ones(tallies.size, bool),
+        np.zeros(tallies.size * (code.width + 1)),
+        np.zeros(bins),
+        np.zeros(bins),
+    )
     advance = kernel(engine.advance, np.inf, code, observer)
     chunk = 1 + _CHUNK_WORK // (10 + code.events + code.width + tallies.size + room)
     status = engine.PAUSED
-    while status in (engine.PAUSED, engine.LONG_PATH) and run.count[EVENTS] < most_events and not (stop and stop.is_set()):
+    while (
+        status in (engine.PAUSED, engine.LONG_PATH)
+        and run.count[EVENTS] < most_events
+        and not (stop and stop.is_set())
+    ):
         until = min(most_events, int(run.count[EVENTS]) + chunk)
-        status = advance(code, observer, job.tables, job.timing, tallies, step, run, sums, horizon, paths, until, bool(job.hopeless))
+        status = advance(
+            code,
+            observer,
+            job.tables,
+            job.timing,
+            tallies,
+            step,
+            run,
+            sums,
+            horizon,
+            paths,
+            until,
+            bool(job.hopeless),
+        )
         if status == engine.LONG_PATH:
             state = (step.state + 0.0).tobytes()
-            for tally in (tally for tally, states in job.hopeless.items() if sums.open[tally] and state in states):
+            for tally in (
+                tally for tally, states in job.hopeless.items() if sums.open[tally] and state in states
+            ):
                 sums.open[tally] = False
                 sums.sums[tally] += np.inf if tallies.kind[tally] == TOTAL else 0
     histograms = {}

@@ -13,7 +13,13 @@ from sojourn.compiler.program import BINOMIAL, GEOMETRIC, POISSON
 from sojourn.compiler.stepping import can_draw
 
 CONSTANT, GAMMA, UNIFORM, WEIBULL, LOGNORMAL, PHASES = range(6)
-_FAMILIES = {"constant": CONSTANT, "gamma": GAMMA, "uniform": UNIFORM, "weibull": WEIBULL, "lognormal": LOGNORMAL}
+_FAMILIES = {
+    "constant": CONSTANT,
+    "gamma": GAMMA,
+    "uniform": UNIFORM,
+    "weibull": WEIBULL,
+    "lognormal": LOGNORMAL,
+}
 
 
 def stream(seed: int, *key: int) -> Longs:
@@ -136,7 +142,11 @@ def draw_size(state: Longs, law: int, argument: Floats, count: int) -> float:
     if not can_draw(law, argument, count):
         return nan
     if law == GEOMETRIC:
-        return 1.0 if argument[0] == 1.0 else 1.0 + float(math.floor(exponential(state) / -math.log1p(-argument[0])))
+        return (
+            1.0
+            if argument[0] == 1.0
+            else 1.0 + float(math.floor(exponential(state) / -math.log1p(-argument[0])))
+        )
     if law == POISSON:
         return _poisson(state, argument[0])
     if law == BINOMIAL:

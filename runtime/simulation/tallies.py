@@ -47,7 +47,9 @@ class Sums(NamedTuple):
     bin_weights: Floats
 
 
-def record(tallies: Tallies, sums: Sums, tally: int, batch: int, weight: float, state: Floats, width: int) -> None:
+def record(
+    tallies: Tallies, sums: Sums, tally: int, batch: int, weight: float, state: Floats, width: int
+) -> None:
     value = sums.observed[tallies.value[tally]]
     if not abs(value) < inf:
         mark_faulty(sums, tally, state, width)

@@ -44,7 +44,9 @@ class Design:
     @property
     def undecided(self) -> bool:
         """Whether it failed for a reason that does not rule it out."""
-        return any(m.failure and not isinstance(m.failure, SpecError | Unstable) for m in self.result.values())
+        return any(
+            m.failure and not isinstance(m.failure, SpecError | Unstable) for m in self.result.values()
+        )
 
     @property
     def rank(self) -> tuple[int, float, float]:
@@ -57,8 +59,12 @@ class Problem:
     def __init__(self, model: CheckedModel, study: s.Optimum, overrides: Point, options: Options) -> None:
         self.study, self.options = study, options
         relations = [relation for constraint in study.constraints for relation in _relations(constraint)]
-        self.model, (self.objective, *sides) = showing(model, [study.objective, *(side for _, _, *pair in relations for side in pair)])
-        self.constraints = [Constraint(text, op, *sides[2 * i : 2 * i + 2]) for i, (text, op, _, _) in enumerate(relations)]
+        self.model, (self.objective, *sides) = showing(
+            model, [study.objective, *(side for _, _, *pair in relations for side in pair)]
+        )
+        self.constraints = [
+            Constraint(text, op, *sides[2 * i : 2 * i + 2]) for i, (text, op, _, _) in enumerate(relations)
+        ]
         self.names = list(dict.fromkeys([self.objective, *sides]))
         self.settings = Settings(self.model, overrides, study.settings)
         self._solver = Solver(self.model, self.names, options)
@@ -75,16 +81,30 @@ class Problem:
 
     def scored(self, values: Point, result: Result) -> Design:
         if result.problem:
-            return Design(values, result, math.inf, (-1.0,) * len(self.constraints), (False,) * len(self.constraints))
+            return Design(
+                values, result, math.inf, (-1.0,) * len(self.constraints), (False,) * len(self.constraints)
+            )
         margins, holds = [], []
         for constraint in self.constraints:
             pair = result[constraint.smaller], result[constraint.larger]
             smaller, larger = map(float, pair)
             size = max(abs(smaller), abs(larger))
-            margin = 0.0 if smaller == larger else math.copysign(1, larger - smaller) if size == math.inf else (larger - smaller) / size
+            margin = (
+                0.0
+                if smaller == larger
+                else math.copysign(1, larger - smaller)
+                if size == math.inf
+                else (larger - smaller) / size
+            )
             noise = sum(each.error or 0 for each in pair if each.method != "simulate") / (size or 1)
             margins.append(margin)
-            holds.append(abs(margin) <= _EQUAL_WITHIN if constraint.op == "==" else margin > noise if constraint.op == "<" else margin >= -noise)
+            holds.append(
+                abs(margin) <= _EQUAL_WITHIN
+                if constraint.op == "=="
+                else margin > noise
+                if constraint.op == "<"
+                else margin >= -noise
+            )
         cost = float(result[self.objective]) * (-1 if self.study.maximize else 1)
         return Design(values, result, cost, tuple(margins), tuple(holds))
 
@@ -95,7 +115,9 @@ def _relations(constraint: s.Expr) -> Iterator[tuple[str, str, s.Expr, s.Expr]]:
         for part in constraint.operands:
             yield from _relations(part)
     elif isinstance(constraint, s.Chain) and set(constraint.ops) <= {"<", "<=", ">", ">=", "=="}:
-        for op, left, right in zip(constraint.ops, constraint.operands, constraint.operands[1:], strict=False):
+        for op, left, right in zip(
+            constraint.ops, constraint.operands, constraint.operands[1:], strict=False
+        ):
             text = expression(s.Chain(constraint.span, (op,), (left, right)))
             yield (text, op.replace(">", "<"), right, left) if ">" in op else (text, op, left, right)
     else:

@@ -22,7 +22,11 @@ class MethodComparison:
 
     def difference(self, method: str, name: str) -> float | None:
         """From the reference value, relative to it; None for the reference itself, or where there is none."""
-        values = {each: result[name].value for each, result in self.results.items() if result[name].value is not None}
+        values = {
+            each: result[name].value
+            for each, result in self.results.items()
+            if result[name].value is not None
+        }
         reference, value = next(iter(values.values()), None), values.get(method)
         if value is None or method == next(iter(values)) or not reference or abs(reference) == float("inf"):
             return None
@@ -32,16 +36,28 @@ class MethodComparison:
         """The first method's result as `solve` prints it, with every method's beside it."""
         first = next(iter(self.results.values()))
         methods = {method: result.to_dict() for method, result in self.results.items()}
-        differences = {method: {name: self.difference(method, name) for name in first} for method in list(self.results)[1:]}
+        differences = {
+            method: {name: self.difference(method, name) for name in first}
+            for method in list(self.results)[1:]
+        }
         return first.to_dict() | {"methods": methods, "differences": differences, "refused": self.refusals}
 
 
-def compare_methods(model: CheckedModel, overrides: Point, show: list[str] | None, options: Options, simulation: Options | None = None, known: dict[str, Result] | None = None) -> MethodComparison:
+def compare_methods(
+    model: CheckedModel,
+    overrides: Point,
+    show: list[str] | None,
+    options: Options,
+    simulation: Options | None = None,
+    known: dict[str, Result] | None = None,
+) -> MethodComparison:
     """`simulation` replaces the options for that method, and `known` holds results that need not be found again."""
     model.bind(overrides)
     results, errors = {}, dict[str, SojournError]()
     for method in METHODS:
-        solver = Solver(model, show, replace((simulation or options) if method == "simulate" else options, method=method))
+        solver = Solver(
+            model, show, replace((simulation or options) if method == "simulate" else options, method=method)
+        )
         try:
             result = (known or {}).get(method) or solver.solve(overrides)
             if result and all(measure.failure for measure in result.values()):
@@ -54,4 +70,6 @@ def compare_methods(model: CheckedModel, overrides: Point, show: list[str] | Non
             errors[method] = error
     if not results:
         raise errors[METHODS[0]]
-    return MethodComparison(results, {method: error.diagnostics[0].message for method, error in errors.items()})
+    return MethodComparison(
+        results, {method: error.diagnostics[0].message for method, error in errors.items()}
+    )

@@ -48,17 +48,27 @@ class Optimum:
 
     def to_dict(self) -> dict[str, Any]:
         """What `--format json` prints."""
-        own = {name: getattr(self, name) for name in ("objective", "maximize", "feasible", "proven", "evaluations")}
+        own = {
+            name: getattr(self, name)
+            for name in ("objective", "maximize", "feasible", "proven", "evaluations")
+        }
         lists = {name: list(getattr(self, name)) for name in ("binding", "violated", "at_edge")}
-        others = [{"design": design, "value": jsonable(result[self.objective].value)} for design, result in self.runners_up]
-        return self.result.to_dict() | {"optimum": {"design": self.design, **own, **lists, "runners_up": others}}
+        others = [
+            {"design": design, "value": jsonable(result[self.objective].value)}
+            for design, result in self.runners_up
+        ]
+        return self.result.to_dict() | {
+            "optimum": {"design": self.design, **own, **lists, "runners_up": others}
+        }
 
 
 class Infeasible(SolveError):
     nearest: Optimum
 
 
-def optimum(model: CheckedModel, study: s.Optimum, overrides: Point, options: Options, show: list[str] | None = None) -> Optimum:
+def optimum(
+    model: CheckedModel, study: s.Optimum, overrides: Point, options: Options, show: list[str] | None = None
+) -> Optimum:
     problem = Problem(model, study, overrides, options)
     continuous = [each for each in study.ranges if ranges.is_continuous(model, each)]
     discrete = [each for each in study.ranges if each not in continuous]
@@ -66,24 +76,38 @@ def optimum(model: CheckedModel, study: s.Optimum, overrides: Point, options: Op
         raise SpecError.at(study.ranges[-1].span, "a parameter is varied twice")
     choices = {each.name: ranges.values_of(model, each, problem.settings.base) for each in discrete}
     independent = not any(use.name in choices for each in discrete for use in free_names(each))
-    enumerable = not independent or math.prod(map(len, choices.values())) <= (_MOST_SEARCHED if continuous else _MOST_ENUMERATED)
+    enumerable = not independent or math.prod(map(len, choices.values())) <= (
+        _MOST_SEARCHED if continuous else _MOST_ENUMERATED
+    )
     if not enumerable:
         from sojourn.runtime.studies import searches
 
         designs = searches.evolve(problem, choices, continuous)
     elif continuous:
-        designs = _search_each(problem, ranges.product(model, discrete, problem.settings.base), (model, study, overrides))
+        designs = _search_each(
+            problem, ranges.product(model, discrete, problem.settings.base), (model, study, overrides)
+        )
     else:
         points = ranges.product(model, discrete, problem.settings.base)
-        results = sweep(problem.model, [problem.settings.at(point) for point in points], (), problem.names, options)
+        results = sweep(
+            problem.model, [problem.settings.at(point) for point in points], (), problem.names, options
+        )
         designs = list(map(problem.scored, points, results))
     designs.sort(key=lambda design: design.rank)
     best = designs[0]
     if best.result.problem:
         failure = best.result.failure or next(each.failure for each in best.result.values() if each.failure)
-        raise SolveError(replace(failure.diagnostics[0], message=f"no design can be computed: {failure.diagnostics[0].message}"))
+        raise SolveError(
+            replace(
+                failure.diagnostics[0], message=f"no design can be computed: {failure.diagnostics[0].message}"
+            )
+        )
     simulated = any(measure.method == "simulate" for measure in best.result.values())
-    by_choice = {repr([design.values[name] for name in choices]): design for design in reversed(designs) if design.feasible}
+    by_choice = {
+        repr([design.values[name] for name in choices]): design
+        for design in reversed(designs)
+        if design.feasible
+    }
     found = Optimum(
         {each.name: best.values[each.name] for each in study.ranges},
         _in_full(model, problem, best, show),
@@ -91,15 +115,27 @@ def optimum(model: CheckedModel, study: s.Optimum, overrides: Point, options: Op
         study.maximize,
         best.feasible,
         enumerable and not continuous and not simulated and not any(design.undecided for design in designs),
-        tuple(each.text for i, each in enumerate(problem.constraints) if best.feasible and _binds(i, best, designs, bool(continuous))),
+        tuple(
+            each.text
+            for i, each in enumerate(problem.constraints)
+            if best.feasible and _binds(i, best, designs, bool(continuous))
+        ),
         tuple(each.text for each, holds in zip(problem.constraints, best.holds, strict=True) if not holds),
         tuple(each.name for each in study.ranges if _at_edge(problem, each, best.values)),
-        tuple((each.values, each.result) for each in sorted(by_choice.values(), key=lambda d: d.rank) if each.rank != best.rank or each.values != best.values)[:_RUNNERS_UP],
+        tuple(
+            (each.values, each.result)
+            for each in sorted(by_choice.values(), key=lambda d: d.rank)
+            if each.rank != best.rank or each.values != best.values
+        )[:_RUNNERS_UP],
         len(designs),
     )
     if not found.feasible:
         values = ", ".join(f"{name} = {value}" for name, value in found.design.items())
-        error = Infeasible.at(study.span, "no design meets the constraints", f"the nearest miss is {values}, which fails {' and '.join(found.violated)}")
+        error = Infeasible.at(
+            study.span,
+            "no design meets the constraints",
+            f"the nearest miss is {values}, which fails {' and '.join(found.violated)}",
+        )
         error.nearest = found
         raise error
     return found
@@ -111,7 +147,9 @@ def _search_each(problem: Problem, combinations: list[Point], parts: tuple[Any, 
     tasks = [(shipped, fixed, len(combinations) <= 8) for fixed in combinations]
     found: dict[int, list[Design]] = {}
     with progress.task("Searching designs") as update:
-        for position, designs in workers.completed(_search_one, tasks, problem.options if shared else Options()):
+        for position, designs in workers.completed(
+            _search_one, tasks, problem.options if shared else Options()
+        ):
             found[position] = designs
             update(len(found), len(tasks))
     return [design for position in sorted(found) for design in found[position]]
@@ -121,7 +159,9 @@ def _search_one(shipped: bytes, fixed: Point, thorough: bool) -> list[Design]:
     from sojourn.runtime.studies import searches
 
     problem = _problem_of(shipped)
-    return searches.search_box(problem, [each for each in problem.study.ranges if each.name not in fixed], fixed, thorough)
+    return searches.search_box(
+        problem, [each for each in problem.study.ranges if each.name not in fixed], fixed, thorough
+    )
 
 
 @functools.lru_cache(maxsize=2)
@@ -132,14 +172,20 @@ def _problem_of(shipped: bytes) -> Problem:
 def _in_full(model: CheckedModel, problem: Problem, best: Design, show: list[str] | None) -> Result:
     """The spec's measures at the design, and the objective and constrained values where those are not among them."""
     result = Solver(model, show, problem.options).solve(problem.settings.at(best.values))
-    asked = {name: m for name, m in best.result.items() if name in result or name == problem.objective or m.algorithm != "arithmetic"}
+    asked = {
+        name: m
+        for name, m in best.result.items()
+        if name in result or name == problem.objective or m.algorithm != "arithmetic"
+    }
     return replace(result, measures=result.measures | asked)
 
 
 def _binds(position: int, best: Design, designs: list[Design], continuous: bool) -> bool:
     if continuous and abs(best.margins[position]) <= _TIGHT:
         return True
-    others_hold = (design for design in designs if all(holds for i, holds in enumerate(design.holds) if i != position))
+    others_hold = (
+        design for design in designs if all(holds for i, holds in enumerate(design.holds) if i != position)
+    )
     return any(design.cost < best.cost - _TIGHT * abs(best.cost) for design in others_hold)
 
 

@@ -21,7 +21,11 @@ class Comparison:
     """By row, then by measure."""
 
     def verdicts(self) -> list[bool]:
-        return [agrees(cell, result.measures.get(name)) for result, row in zip(self.sweep, self.printed, strict=True) for name, cell in row.items()]
+        return [
+            agrees(cell, result.measures.get(name))
+            for result, row in zip(self.sweep, self.printed, strict=True)
+            for name, cell in row.items()
+        ]
 
 
 def agrees(printed: Cell, computed: Measure | None) -> bool:
@@ -35,7 +39,9 @@ def agrees(printed: Cell, computed: Measure | None) -> bool:
 
 def published_path(model: CheckedModel, study: s.Published) -> Path:
     if model.folder is None:
-        raise SpecError.at(study.span, "this spec was not loaded from a file, so it has no folder to read from")
+        raise SpecError.at(
+            study.span, "this spec was not loaded from a file, so it has no folder to read from"
+        )
     try:
         path = (model.folder / study.file.replace("\\", "/")).resolve()
         inside, exists = path.is_relative_to(model.folder.resolve()), path.is_file()
@@ -52,7 +58,12 @@ def published_sheet(model: CheckedModel, study: s.Published) -> Sheet:
     sheet = read_sheet(published_path(model, study), [*_parameter_names(model), *model.names.measures])
     if not _measure_columns(model, sheet):
         raise SpecError.at(study.span, "no column of this file is a measure")
-    if any(isinstance(row[name].value, list) for row in sheet.rows for name in _measure_columns(model, sheet) if name in row):
+    if any(
+        isinstance(row[name].value, list)
+        for row in sheet.rows
+        for name in _measure_columns(model, sheet)
+        if name in row
+    ):
         raise SpecError.at(study.span, "a measure's column in this file holds a list")
     return sheet
 
@@ -66,7 +77,10 @@ def compare(model: CheckedModel, study: s.Published, overrides: Point, options: 
         # Printed tables give a repeated parameter once.
         carried |= {name: row[name].value for name in varied if name in row}
         points.append(settings.at(carried))
-    return Comparison(sweep(model, points, varied, shown, options), [{name: row[name] for name in shown if name in row} for row in sheet.rows])
+    return Comparison(
+        sweep(model, points, varied, shown, options),
+        [{name: row[name] for name in shown if name in row} for row in sheet.rows],
+    )
 
 
 def read_cases(model: CheckedModel, path: Path) -> tuple[list[str], list[Point]]:

@@ -17,7 +17,11 @@ TABLE_POINTS, CURVE_POINTS = 11, 51
 
 
 def is_continuous(model: CheckedModel, written: s.Range) -> bool:
-    return written.last is not None and written.step is None and declared_parameter(model.names, written.name, written.span).type != "int"
+    return (
+        written.last is not None
+        and written.step is None
+        and declared_parameter(model.names, written.name, written.span).type != "int"
+    )
 
 
 def ends_of(model: CheckedModel, written: s.Range, overrides: Overrides) -> list[float]:
@@ -33,7 +37,9 @@ def ends_of(model: CheckedModel, written: s.Range, overrides: Overrides) -> list
     return ends
 
 
-def values_of(model: CheckedModel, written: s.Range, overrides: Overrides, count: int = TABLE_POINTS) -> list[Any]:
+def values_of(
+    model: CheckedModel, written: s.Range, overrides: Overrides, count: int = TABLE_POINTS
+) -> list[Any]:
     """`count` is how many values a continuous range gets."""
     if isinstance(written.first, s.Given):
         declared_parameter(model.names, written.name)
@@ -42,14 +48,20 @@ def values_of(model: CheckedModel, written: s.Range, overrides: Overrides, count
     if written.last is None:
         values = model.constant(written.first, overrides)
         if not isinstance(values, list):
-            raise SpecError.at(written.first.span, "a range is a list or an interval", "write `[a, b, c]` or `a..b`")
+            raise SpecError.at(
+                written.first.span, "a range is a list or an interval", "write `[a, b, c]` or `a..b`"
+            )
         return values
     first, last, *given = ends_of(model, written, overrides)
     if is_continuous(model, written) and last > first:
         step = (last - first) / (count - 1)
     else:
         step = given[0] if given else 1
-        count = int(min(floor((last - first) / step + 1e-9), 2 * limits.SWEEP_POINTS)) + 1 if (last - first) * step >= 0 else 0
+        count = (
+            int(min(floor((last - first) / step + 1e-9), 2 * limits.SWEEP_POINTS)) + 1
+            if (last - first) * step >= 0
+            else 0
+        )
     if count > limits.SWEEP_POINTS:
         raise too_many_points(written.span)
     if declared.type == "int":
@@ -65,7 +77,9 @@ def too_many_points(span: Span | None) -> SpecError:
     return SpecError.at(span, f"this is past the limit on sweep points, {limits.SWEEP_POINTS:,}")
 
 
-def product(model: CheckedModel, ranges: Sequence[s.Range], overrides: Overrides, first_count: int = TABLE_POINTS) -> list[dict[str, Any]]:
+def product(
+    model: CheckedModel, ranges: Sequence[s.Range], overrides: Overrides, first_count: int = TABLE_POINTS
+) -> list[dict[str, Any]]:
     """The varied values at each point, the last range fastest. A range may use those before it."""
     points: list[dict[str, Any]] = [{}]
     for position, written in enumerate(ranges):
@@ -76,7 +90,10 @@ def product(model: CheckedModel, ranges: Sequence[s.Range], overrides: Overrides
         longer: list[dict[str, Any]] = []
         for point in points:
             values = values_of(model, written, {**overrides, **point}, count) if fixed is None else fixed
-            if len(longer) + len(values) * (1 if fixed is None else len(points) * (not longer)) > limits.SWEEP_POINTS:
+            if (
+                len(longer) + len(values) * (1 if fixed is None else len(points) * (not longer))
+                > limits.SWEEP_POINTS
+            ):
                 raise too_many_points(written.span)
             longer += [point | {written.name: value} for value in values]
         if not longer:
@@ -92,7 +109,9 @@ class Settings:
         self._model = model
         self.base = model.settings(settings, overrides)
         self._following = [setting for setting in settings if any(free_names(setting))]
-        self._start = model.settings((setting for setting in settings if setting not in self._following), overrides)
+        self._start = model.settings(
+            (setting for setting in settings if setting not in self._following), overrides
+        )
 
     def at(self, varied: dict[str, Any]) -> dict[str, Any]:
         following = (setting for setting in self._following if setting.name not in varied)

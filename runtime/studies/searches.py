@@ -22,7 +22,9 @@ _GENERATIONS = 60
 
 
 def box_of(problem: Problem, continuous: list[s.Range], fixed: Point) -> dict[str, list[float]]:
-    box = {each.name: ranges.ends_of(problem.model, each, problem.settings.base | fixed) for each in continuous}
+    box = {
+        each.name: ranges.ends_of(problem.model, each, problem.settings.base | fixed) for each in continuous
+    }
     for each in continuous:
         if box[each.name][0] > box[each.name][1]:
             raise SpecError.at(each.span, f"the range of `{each.name}` is empty")
@@ -54,19 +56,28 @@ def search_box(problem: Problem, continuous: list[s.Range], fixed: Point, thorou
         key = tuple(np.clip(np.nan_to_num(shares), 0, 1).tolist())
         if key not in tried:
             with repeated(200):
-                tried[key] = problem.evaluate(fixed | {name: _within(ends, x) for (name, ends), x in zip(box.items(), key, strict=True)})
+                tried[key] = problem.evaluate(
+                    fixed | {name: _within(ends, x) for (name, ends), x in zip(box.items(), key, strict=True)}
+                )
         return tried[key]
 
     samples = [*_spread((24 if thorough else 8) * len(box), len(box)), np.zeros(len(box)), np.ones(len(box))]
     starts: list[Any] = []
     for sample in sorted(samples, key=lambda shares: design(shares).rank):
-        if len(starts) < _STARTS * (1 + thorough) and math.isfinite(design(sample).cost) and all(np.abs(sample - start).max() > 0.12 for start in starts):
+        if (
+            len(starts) < _STARTS * (1 + thorough)
+            and math.isfinite(design(sample).cost)
+            and all(np.abs(sample - start).max() > 0.12 for start in starts)
+        ):
             starts.append(sample)
     for start in starts:
         scale = abs(design(start).cost) or 1.0
         noisy = any(measure.method == "simulate" for measure in design(start).result.values())
         constraints = [
-            {"type": "eq" if each.op == "==" else "ineq", "fun": lambda x, i=i: design(x).margins[i] - _INSIDE}
+            {
+                "type": "eq" if each.op == "==" else "ineq",
+                "fun": lambda x, i=i: design(x).margins[i] - _INSIDE,
+            }
             for i, each in enumerate(problem.constraints)
         ]
         with warnings.catch_warnings():
@@ -77,7 +88,9 @@ def search_box(problem: Problem, continuous: list[s.Range], fixed: Point, thorou
                 method="COBYLA" if noisy else "SLSQP",
                 bounds=[(0, 1)] * len(box),
                 constraints=constraints,
-                options={"maxiter": 25, "rhobeg": 0.2, "tol": 0.01} if noisy else {"maxiter": 100, "ftol": 1e-13, "eps": 2e-8},
+                options={"maxiter": 25, "rhobeg": 0.2, "tol": 0.01}
+                if noisy
+                else {"maxiter": 100, "ftol": 1e-13, "eps": 2e-8},
             )
     return list(tried.values())
 
@@ -88,13 +101,21 @@ def evolve(problem: Problem, choices: dict[str, list[Any]], continuous: list[s.R
     tried: dict[tuple[float, ...], Design] = {}
 
     def chosen(genes: Any) -> Point:
-        return {name: values[round(gene)] for (name, values), gene in zip(choices.items(), genes, strict=False)}
+        return {
+            name: values[round(gene)] for (name, values), gene in zip(choices.items(), genes, strict=False)
+        }
 
     def design(genes: Any) -> Design:
         key = tuple(map(float, genes))
         if key not in tried:
             with repeated(1000):
-                tried[key] = problem.evaluate(chosen(key) | {name: _within(ends, x) for (name, ends), x in zip(box.items(), key[len(choices) :], strict=True)})
+                tried[key] = problem.evaluate(
+                    chosen(key)
+                    | {
+                        name: _within(ends, x)
+                        for (name, ends), x in zip(box.items(), key[len(choices) :], strict=True)
+                    }
+                )
         return tried[key]
 
     def misses(genes: Any) -> float:
@@ -114,7 +135,9 @@ def evolve(problem: Problem, choices: dict[str, list[Any]], continuous: list[s.R
         units = [np.eye(len(sizes), dtype=int)[i] * side for i in range(len(sizes)) for side in (-1, 0, 1)]
         for near in sorted({tuple((centre + a + b).tolist()) for a in units for b in units}):
             if near not in ranks and all(0 <= i < size for i, size in zip(near, sizes, strict=True)):
-                designs = search_box(problem, continuous, chosen(near), False) if continuous else [design(near)]
+                designs = (
+                    search_box(problem, continuous, chosen(near), False) if continuous else [design(near)]
+                )
                 ranks[near] = min(each.rank for each in designs)
                 found += designs
         best = min(ranks, key=ranks.__getitem__)

@@ -37,16 +37,31 @@ def sensitivities(model: CheckedModel, name: str, overrides: Point, options: Opt
     solver, instance = Solver(model, [name], options), model.bind(overrides)
     flat = instance.flat
     if name not in flat.measures:
-        raise SolveError.at(None, f"`{name}` is not a single measure", "name one member of a family, as in `load[1]`")
+        raise SolveError.at(
+            None, f"`{name}` is not a single measure", "name one member of a family, as in `load[1]`"
+        )
     term = flat.measures[name]
     centre = solver.measure(instance, term)
     if not math.isfinite(float(centre)):
         raise SolveError.at(None, f"`{name}` is infinite here, so it has no slopes")
-    involved = set(walk([term, *flat.dynamic_constants, *(part for query in queries_in(term) for part in _terms_of(query))]))
+    involved = set(
+        walk(
+            [
+                term,
+                *flat.dynamic_constants,
+                *(part for query in queries_in(term) for part in _terms_of(query)),
+            ]
+        )
+    )
     rows = []
-    for label, parameter in (pair for base, value in flat.parameters.items() for pair in labelled(base, value).items()):
+    for label, parameter in (
+        pair for base, value in flat.parameters.items() for pair in labelled(base, value).items()
+    ):
         if parameter.kind == "real" and parameter in involved:
-            slope, value = solver.measure(instance, derivative(term, parameter)), instance.constants(parameter)
+            slope, value = (
+                solver.measure(instance, derivative(term, parameter)),
+                instance.constants(parameter),
+            )
             rows.append(Sensitivity(label, value, slope, _elasticity(slope, value, centre)))
     rows.sort(key=lambda row: -float(f"{abs(row.elasticity.value or 0):.9g}"))
     return Sensitivities(name, centre, tuple(rows))
@@ -59,6 +74,15 @@ def _terms_of(query: Query) -> list[Term]:
 
 def _elasticity(slope: Measure, parameter: float, centre: Measure) -> Measure:
     if slope.value is None or not centre.value:
-        return replace(slope, value=None, error=None, failure=slope.failure or SolveError.at(None, "the measure is 0 here"))
+        return replace(
+            slope,
+            value=None,
+            error=None,
+            failure=slope.failure or SolveError.at(None, "the measure is 0 here"),
+        )
     value = slope.value * parameter / centre.value + 0.0
-    return replace(slope, value=value, error=((slope.error or 0) * abs(parameter) + abs(value) * (centre.error or 0)) / abs(centre.value))
+    return replace(
+        slope,
+        value=value,
+        error=((slope.error or 0) * abs(parameter) + abs(value) * (centre.error or 0)) / abs(centre.value),
+    )

@@ -59,18 +59,47 @@ def read_sheet(path: Path, known: Collection[str], ignored: Collection[str] = ()
         return sum(cell.partition("[")[0] in known for cell in line.cells)
 
     # With a single column every delimiter scores alike, and the semicolon keeps decimal commas whole.
-    delimiter = max((";", *_DELIMITERS), key=lambda each: max([(score(line), len(line.cells)) for line in readings[each] if score(line)], default=(0, 0)))
+    delimiter = max(
+        (";", *_DELIMITERS),
+        key=lambda each: max(
+            [(score(line), len(line.cells)) for line in readings[each] if score(line)], default=(0, 0)
+        ),
+    )
     lines = readings[delimiter]
     if not any(map(score, lines)):
-        fix = next((fix for each in readings.values() for line in each[:3] for cell in line.cells if (fix := suggestion(cell, known))), "")
-        raise SpecError.at(Span(source, 0, 0), "no row of this file names a parameter or measure", fix or "the header row needs their names")
+        fix = next(
+            (
+                fix
+                for each in readings.values()
+                for line in each[:3]
+                for cell in line.cells
+                if (fix := suggestion(cell, known))
+            ),
+            "",
+        )
+        raise SpecError.at(
+            Span(source, 0, 0),
+            "no row of this file names a parameter or measure",
+            fix or "the header row needs their names",
+        )
     header = max(lines, key=score)
     body = [line for line in lines[lines.index(header) + 1 :] if line.cells != header.cells]
-    while body and len(header.cells) > 1 and len(body[-1].cells) == 1 and not _may_be_value(body[-1].cells[0]):
+    while (
+        body and len(header.cells) > 1 and len(body[-1].cells) == 1 and not _may_be_value(body[-1].cells[0])
+    ):
         body.pop()
     columns = _columns(header, body, known, ignored)
-    decimal = _decimal_mark([(line.span, cell) for line in body for i, cell in enumerate(line.cells) if i in columns], delimiter)
-    rows = [{columns[i]: _cell(cell, decimal, columns[i], line.span) for i, cell in enumerate(line.cells) if i in columns and cell.lower() not in _BLANK} for line in body]
+    decimal = _decimal_mark(
+        [(line.span, cell) for line in body for i, cell in enumerate(line.cells) if i in columns], delimiter
+    )
+    rows = [
+        {
+            columns[i]: _cell(cell, decimal, columns[i], line.span)
+            for i, cell in enumerate(line.cells)
+            if i in columns and cell.lower() not in _BLANK
+        }
+        for line in body
+    ]
     if not any(rows):
         raise SpecError.at(header.span, "there are no values under this header")
     return Sheet(list(columns.values()), [row for row in rows if row])
@@ -78,11 +107,18 @@ def read_sheet(path: Path, known: Collection[str], ignored: Collection[str] = ()
 
 def _lines(source: Source, delimiter: str) -> list[_Line]:
     starts = [0, *(match.end() for match in re.finditer("\n", source.text)), len(source.text) + 1]
-    reader = csv.reader(io.StringIO(source.text.replace("\0", "").rstrip("\x1a")), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    reader = csv.reader(
+        io.StringIO(source.text.replace("\0", "").rstrip("\x1a")),
+        delimiter=delimiter,
+        skipinitialspace=delimiter != "\t",
+    )
     lines, first = [], 0
     try:
         for row in reader:
-            cells = [re.sub(r"^'|^=\"(.*)\"$", r"\1", unicodedata.normalize("NFKC", cell).translate(_TIDY).strip()) for cell in row]
+            cells = [
+                re.sub(r"^'|^=\"(.*)\"$", r"\1", unicodedata.normalize("NFKC", cell).translate(_TIDY).strip())
+                for cell in row
+            ]
             while cells and not cells[-1]:
                 cells.pop()
             if cells and not cells[0].startswith("#"):
@@ -97,19 +133,29 @@ def _may_be_value(text: str) -> bool:
     return text.lower() in _WORDS or any(pattern.fullmatch(text) for pattern in _STYLES.values())
 
 
-def _columns(header: _Line, body: list[_Line], known: Collection[str], ignored: Collection[str]) -> dict[int, str]:
+def _columns(
+    header: _Line, body: list[_Line], known: Collection[str], ignored: Collection[str]
+) -> dict[int, str]:
     columns: dict[int, str] = {}
     for line in body:
         if len(line.cells) > len(header.cells):
-            raise SpecError.at(line.span, f"this row has {len(line.cells)} cells and the header {len(header.cells)}", "a decimal comma in a comma-separated file needs quotes")
+            raise SpecError.at(
+                line.span,
+                f"this row has {len(line.cells)} cells and the header {len(header.cells)}",
+                "a decimal comma in a comma-separated file needs quotes",
+            )
     for position, name in enumerate(header.cells):
         if name in columns.values():
             raise SpecError.at(header.span, f"the column `{name}` appears twice")
         if name.partition("[")[0] in known:
             columns[position] = name
-        elif name not in ignored and any(_may_be_value(cell) for line in body for cell in line.cells[position : position + 1]):
+        elif name not in ignored and any(
+            _may_be_value(cell) for line in body for cell in line.cells[position : position + 1]
+        ):
             what = f"the column `{name}`" if name else f"column {position + 1}, which has no name,"
-            raise SpecError.at(header.span, f"{what} is not a parameter or measure of the model", suggestion(name, known))
+            raise SpecError.at(
+                header.span, f"{what} is not a parameter or measure of the model", suggestion(name, known)
+            )
     return columns
 
 
@@ -125,11 +171,19 @@ def _decimal_mark(cells: list[tuple[Span, str]], delimiter: str) -> str:
             doubtful.append((span, text))
     if len(evidence) == 2:
         span, text = max(evidence.values(), key=lambda found: found[0].start)
-        raise SpecError.at(span, f"the file mixes decimal points and decimal commas: {evidence['.'][1]} and {evidence[','][1]}", "use one of them")
+        raise SpecError.at(
+            span,
+            f"the file mixes decimal points and decimal commas: {evidence['.'][1]} and {evidence[','][1]}",
+            "use one of them",
+        )
     mark = next(iter(evidence), "," if delimiter == ";" else ".")
     for span, text in doubtful:
         if mark not in text and not evidence:
-            raise SpecError.at(span, f"{text} is ambiguous: its separator may mark decimals or thousands", "write it without a thousands separator, or with one more decimal")
+            raise SpecError.at(
+                span,
+                f"{text} is ambiguous: its separator may mark decimals or thousands",
+                "write it without a thousands separator, or with one more decimal",
+            )
     return mark
 
 
@@ -137,9 +191,15 @@ def _cell(text: str, decimal: str, column: str, span: Span) -> Cell:
     if text.lower() in _WORDS:
         return Cell(_WORDS[text.lower()], text.lower(), 0.0)
     if text.startswith("[") and text.endswith("]"):
-        return Cell([_cell(item.strip(), ".", column, span).value for item in text[1:-1].split(",")], text, 0.0)
+        return Cell(
+            [_cell(item.strip(), ".", column, span).value for item in text[1:-1].split(",")], text, 0.0
+        )
     if not _STYLES[decimal].fullmatch(text) or len(text) > 400:
         raise SpecError.at(span, f"`{text[:40]}` in the column `{column}` is not a number")
     digits = re.sub(rf"[^-+\deE{decimal}]", "", text).replace(",", ".")
     number = Decimal(digits).scaleb(-2 if text.endswith("%") else 0)
-    return Cell(float(number), digits + "%" * text.endswith("%"), float(Decimal(1).scaleb(int(number.as_tuple().exponent))))
+    return Cell(
+        float(number),
+        digits + "%" * text.endswith("%"),
+        float(Decimal(1).scaleb(int(number.as_tuple().exponent))),
+    )

@@ -87,11 +87,28 @@ def showing(model: CheckedModel, shown: Iterable[s.Expr]) -> tuple[CheckedModel,
 def run_study(model: CheckedModel, study: s.Sweep, overrides: Point, options: Options) -> Sweep:
     model, names = showing(model, study.show)
     settings = ranges.Settings(model, overrides, study.settings)
-    varied = ranges.product(model, study.ranges, settings.base, ranges.CURVE_POINTS if study.form == "plot" else ranges.TABLE_POINTS)
-    return sweep(model, [settings.at(point) for point in varied], tuple(each.name for each in study.ranges), names, options)
+    varied = ranges.product(
+        model,
+        study.ranges,
+        settings.base,
+        ranges.CURVE_POINTS if study.form == "plot" else ranges.TABLE_POINTS,
+    )
+    return sweep(
+        model,
+        [settings.at(point) for point in varied],
+        tuple(each.name for each in study.ranges),
+        names,
+        options,
+    )
 
 
-def sweep(model: CheckedModel, points: Sequence[Point], varied: tuple[str, ...], show: Sequence[str] | None, options: Options) -> Sweep:
+def sweep(
+    model: CheckedModel,
+    points: Sequence[Point],
+    varied: tuple[str, ...],
+    show: Sequence[str] | None,
+    options: Options,
+) -> Sweep:
     solver = Solver(model, show, options)
     rows: dict[int, Result] = {}
 
@@ -126,7 +143,10 @@ def _solve_window(solver: Solver, points: Sequence[Point]) -> Iterator[tuple[int
         return
     # A group is never split, so that each row is computed the same way wherever it runs.
     size = -(-len(members) // _TASKS)
-    shares = [[[position for position, _ in group] for group in members[i : i + size]] for i in range(0, len(members), size)]
+    shares = [
+        [[position for position, _ in group] for group in members[i : i + size]]
+        for i in range(0, len(members), size)
+    ]
     shipped = pickle.dumps((solver.model, solver.show, workers.for_worker(solver.options)))
     tasks = [(shipped, [[points[i] for i in group] for group in share], len(members)) for share in shares]
     for task, results in workers.completed(_solve_share, tasks, solver.options):
@@ -143,7 +163,11 @@ def _solve_group(solver: Solver, instances: list[Instance]) -> list[Result]:
 def _solve_share(shipped: bytes, groups: list[list[Point]], repeats: int) -> list[Result]:
     solver = Solver(*_unshipped(shipped))
     with repeated(repeats):
-        return [result for group in groups for result in _solve_group(solver, [solver.model.bind(point) for point in group])]
+        return [
+            result
+            for group in groups
+            for result in _solve_group(solver, [solver.model.bind(point) for point in group])
+        ]
 
 
 @functools.lru_cache(maxsize=4)
