@@ -12,6 +12,7 @@ from sojourn.runtime.linear.sweeps import Balance, inflow, sweep
 
 _PATIENCE = 150
 """Steps without a tenfold gain before a run counts as stalled."""
+_GMRES_VECTORS = 60
 _RHO, _SQUARED_RESIDUAL, _SQUARED_SIZE = range(3)
 
 
@@ -57,6 +58,28 @@ class Run:
                 self.residual, restarts = true, restarts + 1
             best, waited = (self.residual, 0) if self.residual < best / 10 else (best, waited + 1)
         return True
+
+    def solve_robustly(self, target: float) -> bool:
+        """As `solve`, by restarted GMRES: dearer, but not thrown by a few very slow modes."""
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        def apply(vector: Floats) -> Floats:
+            swept = vector.copy()
+            kernel(sweep, math.inf)(self._balance, swept)
+            return vector - swept
+
+        operator = LinearOperator((len(self.x),) * 2, apply, dtype=float)
+        if not self._true_residual() < 1:
+            self.x[:] = 0
+        history = [self._true_residual()]
+        while not history[-1] <= target:
+            if len(history) > 4 and not history[-1] < history[-5] / 10:
+                break
+            wanted = max(target / history[-1] / 2, 1e-10)
+            self.x += gmres(operator, self._vectors.spare, rtol=wanted, restart=_GMRES_VECTORS, maxiter=1)[0]
+            history.append(self._true_residual())
+        self.residual = history[-1]
+        return self.residual < 10 * target
 
     def _relative(self, squared: float) -> float:
         return math.sqrt(squared / (self._vectors.scalars[_SQUARED_SIZE] or 1e-300))

@@ -26,7 +26,7 @@ _STEPS_PER_HORIZON = 12
 _SHARED_SPAN = 8
 """Times within this factor of each other share one resolvent."""
 _ELIMINATED_WIDTH = 1000
-_INNER_RESIDUAL, _PATIENCE, _ATTEMPTS = 3e-15, 300, 5
+_INNER_RESIDUAL, _PATIENCE = 3e-15, 30
 
 
 class _Stalled(Exception):
@@ -52,6 +52,7 @@ class _Iterated:
         self._balance, exits = balance_of(graph, 1 / step)
         self._jumps, self._scale = exits * step, np.ones(graph.size)
         self._target, self._typical_jumps, self.noise = 1e-7, 0.0, 0.0
+        self._is_hard = False
 
     def use_scale(self, scale: Floats, typical: Floats) -> None:
         rescale(self._balance, scale)
@@ -59,13 +60,11 @@ class _Iterated:
         self._typical_jumps, self.noise = float(typical @ self._jumps), 0.0
 
     def __call__(self, vector: Floats) -> Floats:
-        run = Run(self._balance, np.zeros(len(vector)), vector / (self._jumps * self._scale))
-        for _ in range(_ATTEMPTS):
-            if run.solve(self._target, _PATIENCE):
-                break
-            # A run that has lost its way goes on afresh from where it is.
-            run = Run(self._balance, run.x, vector / (self._jumps * self._scale))
-        if not run.residual < 10 * self._target:
+        source = vector / (self._jumps * self._scale)
+        run = Run(self._balance, np.zeros(len(vector)), source)
+        # The cheaper method is given up for good once it has stalled.
+        self._is_hard = self._is_hard or not run.solve(self._target, _PATIENCE)
+        if self._is_hard and not run.solve_robustly(self._target):
             raise _Stalled
         # A residual is the error of one jump, and a step holds many.
         self.noise = max(self.noise, 4 * max(run.residual, self._target) * self._typical_jumps)
@@ -75,7 +74,7 @@ class _Iterated:
 def solve(problem: Timed, asks: list[Ask], replies: dict[Ask, Reply]) -> None:
     """Add the replies that reach the tolerance."""
     graph, size, plan = problem.graph, problem.graph.size, None
-    check_memory(28 * len(graph.targets) + 8 * (_MOST_VECTORS + 20) * size, "solving the chain")
+    check_memory(28 * len(graph.targets) + 8 * (2 * _MOST_VECTORS + 20) * size, "solving the chain")
     if size < 4 * _ELIMINATED_WIDTH or widest_level(graph, 0) < _ELIMINATED_WIDTH:
         ends = (np.append(graph.sources(), np.arange(size)), np.append(graph.targets, np.full(size, size)))
         killed = Graph.from_edges(size + 1, *ends, np.append(graph.weights, np.ones(size)))
