@@ -10,8 +10,8 @@ from sojourn.runtime.studies.optimum import Infeasible, Optimum
 from sojourn.runtime.studies.sweep import Interrupted, Sweep
 
 __all__ = [
-    "Diffusion", "Generator", "Infeasible", "Interrupted", "Measure", "Model", "Optimum", "Result", "SojournError",
-    "SolveError", "SpecError", "Sweep", "__version__", "load", "loads",
+    "Diffusion", "Generator", "Infeasible", "Interrupted", "Measure", "Model", "Optimum", "Result",
+    "SojournError", "SolveError", "SpecError", "Sweep", "__version__", "load", "loads",
 ]  # fmt: skip
 
 _notebook.install()

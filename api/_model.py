@@ -44,8 +44,8 @@ def loads(text: str, name: str = "spec") -> "Model":
 class Model:
     """A checked model. Every method takes parameter values as a dictionary, as keywords, or both.
 
-    The keywords `method`, `tolerance`, `max_states`, `max_events`, `seed`, `jobs` and `scheduler` are options,
-    as on the command line. A parameter with such a name goes in the dictionary.
+    The keywords `method`, `tolerance`, `max_states`, `max_events`, `seed`, `jobs` and `scheduler` are
+    options, as on the command line. A parameter with such a name goes in the dictionary.
     """
 
     _checked: CheckedModel
@@ -79,10 +79,13 @@ class Model:
         return self.solve(parameters, **keywords | {"method": "simulate"})
 
     def sweep(
-        self, vary: Vary = None, parameters: Parameters = None, *, cases: PathLike | Iterable[Mapping[str, Any]] | None = None,
-        show: Texts = None, measures: Texts = None, **keywords: Any,
+        self, vary: Vary = None, parameters: Parameters = None, *,
+        cases: PathLike | Iterable[Mapping[str, Any]] | None = None, show: Texts = None,
+        measures: Texts = None, **keywords: Any,
     ) -> Sweep:  # fmt: skip
-        """Solve over ranges, given as `"N in 1..4"` or `{"N": [1, 2, 3]}`, and over `cases`: a CSV file or dictionaries."""
+        """Solve over ranges, given as `"N in 1..4"` or `{"N": [1, 2, 3]}`, and over `cases`: a CSV file or
+        dictionaries.
+        """
         overrides, options = _split(parameters, keywords)
         model, names = _tasks.asking(self._checked, show, measures)
         return _tasks.run_sweep(model, vary, cases, overrides, names, options)
@@ -91,7 +94,10 @@ class Model:
         self, parameters: Parameters = None, /, *, minimize: str | None = None, maximize: str | None = None,
         vary: Vary = None, subject_to: Texts = None, **keywords: Any,
     ) -> Optimum:  # fmt: skip
-        """The best design; without arguments, of the spec's first `optimum`. Raises `Infeasible` if there is none."""
+        """The best design; without arguments, of the spec's first `optimum`.
+
+        Raises `Infeasible` if there is none.
+        """
         overrides, options = _split(parameters, keywords)
         return _tasks.run_optimum(
             self._checked, minimize, maximize, vary, subject_to, overrides, None, options

@@ -13,7 +13,7 @@ _MOST_ROWS, _MOST_FIGURES = 40, 4
 def install() -> None:
     """The runtime may not import the report, so its classes get their display from here."""
     for kind in (Model, Result, Sweep, Optimum):
-        kind._repr_html_ = _html  # type: ignore[attr-defined]
+        kind._repr_html_ = _html  # type: ignore[union-attr]
 
 
 def _html(shown: Any) -> str:

@@ -97,7 +97,7 @@ def run_optimum(
     show: list[str] | None,
     options: Options,
 ) -> Optimum:
-    """What is not given comes from the spec's first `optimum`; with both an objective and ranges, nothing does."""
+    """Unless both an objective and ranges are given, the first `optimum` fills in the rest."""
     if minimize and maximize:
         raise SpecError.at(None, "give --minimize or --maximize, not both")
     goal = (

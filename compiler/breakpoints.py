@@ -18,7 +18,7 @@ _MOST_BREAKPOINTS = 1_000_000
 def breakpoints(
     terms: Iterable[Term], constants: Evaluator, low: float, high: float, steps: bool = True
 ) -> Floats:
-    """The points inside the range at which a comparison, `min`, `max`, `abs` or, with `steps`, a rounding switches."""
+    """Where a comparison, `min`, `max`, `abs` or, with `steps`, a rounding switches inside the range."""
     low, high = max(low, -FAR), min(high, FAR)
     ladder = 2.0 ** np.arange(-10, 40, 0.125)
     samples = np.concatenate([np.linspace(low, high, _SAMPLES), ladder, -ladder, low + ladder, high - ladder])

@@ -44,7 +44,10 @@ class Coefficients:
         values = values_at(term, constants, x)
         if not np.isfinite(values).all():
             point = float(x.ravel()[np.argmin(np.isfinite(values).ravel())])
-            place = f"at {self.instance.flat.variables[0].label} = {number_text(point)}; a diffusion needs every real value in the range"
+            place = (
+                f"at {self.instance.flat.variables[0].label} = {number_text(point)}; "
+                "a diffusion needs every real value in the range"
+            )
             try:
                 in_state(constants, [point])(term)
             except SpecError as error:
@@ -59,7 +62,10 @@ class Coefficients:
                 self.instance.flat.variables[0],
                 "is negative" if variance.min() < 0 else "vanishes",
             )
-            message = f"the variance {fault} inside the range, near {variable.label} = {x.ravel()[variance.argmin()]:.6g}"
+            message = (
+                f"the variance {fault} inside the range, near {variable.label} = "
+                f"{x.ravel()[variance.argmin()]:.6g}"
+            )
             raise SolveError.at(
                 variable.span,
                 message,

@@ -103,7 +103,10 @@ def _is_total(term: Term) -> bool:
 
 
 class Block:
-    """Lines at one indentation. Each distinct value is computed once; all operations are safe to run early."""
+    """Lines at one indentation.
+
+    Each distinct value is computed once; all operations are safe to run early.
+    """
 
     def __init__(self, source: Source, depth: int = 1, draws: dict[Draw, int] | None = None) -> None:
         self._source, self._depth, self._draws = source, depth, draws or {}

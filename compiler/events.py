@@ -142,6 +142,9 @@ def state_value(
         return lowering.condition(expr, scope) if variable.kind == "bool" else lowering.number(expr, scope)
     term = lowering.scalar(expr, scope)
     if term.op != "fault" and (term.kind != "name" or not term.symbols <= symbols):
-        message = f"`{variable.label}` holds one of {', '.join(sorted(symbols))}, and {quoted(expr)} may be something else"
+        message = (
+            f"`{variable.label}` holds one of {', '.join(sorted(symbols))}, "
+            f"and {quoted(expr)} may be something else"
+        )
         raise SpecError.at(expr.span, message)
     return term

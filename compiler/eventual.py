@@ -1,4 +1,4 @@
-"""How terms behave as an unbounded variable grows: where they last change, and whether they end as polynomials."""
+"""Terms of an unbounded variable: where they last change, and whether they end as polynomials."""
 
 import functools
 import itertools
@@ -21,7 +21,7 @@ MOST_DEGREE = 4
 def last_change(
     terms: Iterable[Term], constants: Evaluator, samples: Floats, variable: int, low: float
 ) -> float:
-    """A level past which no comparison, `min`, `max` or `abs` changes sides, in states like the sample rows."""
+    """A level past which no comparison, `min`, `max` or `abs` changes sides, in states like the samples."""
     levels = np.repeat(low + _LADDER, len(samples))
 
     def column(position: int) -> Floats:

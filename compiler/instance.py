@@ -33,7 +33,10 @@ class Instance:
                     variable.span, f"the range of `{variable.label}`, {self.range_text(position)}, is empty"
                 )
             if not low <= initial <= high or math.isinf(initial):
-                message = f"`{variable.label}` starts at {number_text(initial)}, outside its range {self.range_text(position)}"
+                message = (
+                    f"`{variable.label}` starts at {number_text(initial)}, "
+                    f"outside its range {self.range_text(position)}"
+                )
                 raise SpecError.at(variable.span, message)
         self.laws: dict[int, Law] = {
             position: law_of(event.clock, constants)

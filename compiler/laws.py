@@ -154,6 +154,7 @@ def _phase_type(chances: list[float], rows: list[list[float]]) -> Law:
 
 
 _BUILDERS: dict[str, Any] = {
-    "exponential": _exponential, "constant": _constant, "erlang": _erlang, "gamma": _gamma, "uniform": _uniform,
-    "weibull": _weibull, "lognormal": _lognormal, "hyperexponential": _hyperexponential, "phase_type": _phase_type,
+    "exponential": _exponential, "constant": _constant, "erlang": _erlang, "gamma": _gamma,
+    "uniform": _uniform, "weibull": _weibull, "lognormal": _lognormal, "hyperexponential": _hyperexponential,
+    "phase_type": _phase_type,
 }  # fmt: skip

@@ -181,7 +181,8 @@ class Program:
 
     def _rekey(self) -> None:
         block = self._open(
-            "rekey(outcome: int, s: Floats, t: Floats, word: Longs, unit: Longs, cut: Floats, key: Longs) -> bool"
+            "rekey(outcome: int, s: Floats, t: Floats, word: Longs, unit: Longs, cut: Floats, key: "
+            "Longs) -> bool"
         )
 
         def write(variables: list[int], depth: int) -> None:

@@ -55,7 +55,7 @@ def _alike(a: Term, b: Term) -> bool:
 
 
 def tidied(term: Term, decide: Callable[[Term], float | None]) -> Term:
-    """The term with each `if`, `min`, `max` and step resolved where `decide` knows the value that it turns on."""
+    """The term with each `if`, `min`, `max` and step resolved where `decide` knows which way it goes."""
 
     def replace(part: Term, args: list[Term]) -> Term | None:
         if part.is_constant:

@@ -1,4 +1,7 @@
-"""The checked steps that exploration and simulation share. On a fault they return False and leave a record."""
+"""The checked steps that exploration and simulation share.
+
+On a fault they return False and leave a record.
+"""
 
 from math import inf
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""A per-user cache of derived data. It only saves time, so a missing, damaged or read-only one is no error."""
+"""A per-user cache of derived data.
+
+It only saves time, so a missing, damaged or read-only one is no error.
+"""
 
 import contextlib
 import hashlib

@@ -31,11 +31,11 @@ class Feeder:
 
     def acceptable(self) -> Container[str]:
         """The terminals that may come next; LALR's merged states make this a little generous."""
-        choices: Container[str] = self._parser.choices()
+        choices: Container[str] = self._parser.choices()  # type: ignore[no-untyped-call]
         return choices
 
     def can_take(self, terminal: str) -> bool:
-        """Exactly whether the terminal may come next, by making the reductions on a copy of the state stack."""
+        """Whether the terminal may come next, found by reducing a copy of the state stack."""
         state = self._parser.parser_state
         table, stack = state.parse_conf.states, list(state.state_stack)
         while terminal in table[stack[-1]]:

@@ -8,24 +8,29 @@ from sojourn.grammar.source import Span
 from sojourn.grammar.tokens import RESERVED, Lexeme
 
 DECLARATIONS = frozenset(
-    "model note param let require state threshold policy event measure method drift variance table plot optimum published".split()
+    """model note param let require state threshold policy event measure method drift
+    variance table plot optimum published""".split()
 )
 CLAUSES = frozenset(
-    "when rate after instant scv speed copies resume chance otherwise on off show vary with step minimize maximize subject to from".split()
+    """when rate after instant scv speed copies resume chance otherwise on off show
+    vary with step minimize maximize subject to from""".split()
 )
 _FOREIGN = {
-    "&&": "write `and`", "&": "write `and`", "∧": "write `and`", "||": "write `or`", "|": "write `or`", "∨": "write `or`",
-    "!": "write `not`", "¬": "write `not`", "**": "write `^` for a power", ";": "remove it: a declaration needs no ending",
-    "?": "write `if c then a else b`", "²": "write `^2`", "³": "write `^3`", "∈": "write `in`",
+    "&&": "write `and`", "&": "write `and`", "∧": "write `and`", "||": "write `or`", "|": "write `or`",
+    "∨": "write `or`", "!": "write `not`", "¬": "write `not`", "**": "write `^` for a power",
+    ";": "remove it: a declaration needs no ending", "?": "write `if c then a else b`", "²": "write `^2`",
+    "³": "write `^3`", "∈": "write `in`",
     "'": 'text goes in double quotes, and an update is written `n += 1`', "’": "text goes in double quotes",
     "‘": "text goes in double quotes",
 }  # fmt: skip
 _PAIRS = {
-    ("/", "/"): "a comment starts with `#`", ("/", "*"): "a comment starts with `#`", ("=", ">"): "write `->` or `>=`",
-    ("=", "<"): "write `<=`", ("<", ">"): "write `!=`", (":", "="): "write `=`", ("-", ">"): "write `->`, with no space",
-    ("..", "."): "a range has two dots", ("==", "="): "write `==`",
+    ("/", "/"): "a comment starts with `#`", ("/", "*"): "a comment starts with `#`",
+    ("=", ">"): "write `->` or `>=`", ("=", "<"): "write `<=`", ("<", ">"): "write `!=`",
+    (":", "="): "write `=`", ("-", ">"): "write `->`, with no space", ("..", "."): "a range has two dots",
+    ("==", "="): "write `==`",
 }  # fmt: skip
-_STRUCTURE = "then else ) ] } -> : .. = += -= rate after instant on off when show vary minimize maximize from to in".split()
+_STRUCTURE = """then else ) ] } -> : .. = += -= rate after instant on off when show vary
+    minimize maximize from to in""".split()
 
 
 def explain(found: Lexeme, before: Sequence[Lexeme], can_take: Callable[[str], bool]) -> Diagnostic:

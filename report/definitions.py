@@ -25,7 +25,8 @@ def parameter_blocks(model: CheckedModel, values: dict[str, Any]) -> Iterator[Bl
 
 def model_blocks(model: CheckedModel) -> Iterator[Block]:
     groups: dict[str, tuple[type[s.Declaration], ...]] = {
-        "State": (s.State, s.Policy, s.Threshold), "Definitions": (s.Let, s.Coefficient), "Events": (s.Event,), "Measures": (s.Measure,),
+        "State": (s.State, s.Policy, s.Threshold), "Definitions": (s.Let, s.Coefficient),
+        "Events": (s.Event,), "Measures": (s.Measure,),
     }  # fmt: skip
     for heading, kinds in groups.items():
         found = [each for kind in kinds for each in model.declarations(kind)]

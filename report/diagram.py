@@ -34,11 +34,13 @@ def diagram_blocks(excerpt: Excerpt) -> Iterator[Block]:
     if not excerpt.is_whole or len(diagram.places) < len(excerpt.states):
         total = f" of {len(excerpt.states):,}" if excerpt.is_whole else ""
         notes.append(
-            f"This is an excerpt: the {len(diagram.places)}{total} states nearest the start, with the moves between them."
+            f"This is an excerpt: the {len(diagram.places)}{total} states nearest the start, "
+            "with the moves between them."
         )
     if diagram.has_long_jumps:
         notes.append(
-            f"Jumps of more than {_LONGEST_JUMP} levels are not drawn, except the shortest of each event from each state."
+            f"Jumps of more than {_LONGEST_JUMP} levels are not drawn, "
+            "except the shortest of each event from each state."
         )
     yield Paragraph(" ".join(notes), "caption")
 
@@ -90,7 +92,7 @@ class _Diagram:
         self._top = 0.6 + 0.22 * math.ceil(min(len(self._events), _MOST_NAMED_EVENTS) / self._legend_columns)
         self.size = (width, self._top + _ROW * (len(phases) - 1) + 0.75)
         self.shaded_by, region = next(iter(instance.flat.thresholds.items()), ("", None))
-        holds = (
+        holds: Any = (
             evaluate_over(region, instance.constants, lambda i: table[shown, i], len(shown)) if region else []
         )
         self._shaded = {node for node, inside in zip(shown, holds, strict=False) if inside == 1}
@@ -123,7 +125,7 @@ class _Diagram:
             rim = 2.2 if excerpt.process.start[node] else 0.9
             axes.add_artist(
                 Circle(
-                    place,
+                    (place[0], place[1]),
                     _RADIUS,
                     facecolor=_SHADE if node in self._shaded else "white",
                     edgecolor="black",

@@ -10,7 +10,7 @@ TERMINAL_DIGITS, PAGE_DIGITS = 10, 6
 
 
 def right_digits(measure: Measure, most: int) -> str:
-    """The value, rounded so that its error is below half a unit of the last digit, or given with that error."""
+    """The value, rounded until its error is below half the last digit, or given with that error."""
     value, error = measure.value, measure.error or 0.0
     if value is None:
         return ""

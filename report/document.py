@@ -217,7 +217,8 @@ class _Parts:
             yield Paragraph(f"All {total} printed values agree with ours to their digits.", "verdict")
         else:
             yield Paragraph(
-                f"{right or 'None'} of the {total} printed values agree with ours to their digits; those marked * differ.",
+                f"{right or 'None'} of the {total} printed values agree with ours to their digits; "
+                "those marked * differ.",
                 "problem",
             )
         if study.description:
@@ -243,7 +244,8 @@ class _Parts:
             ).rows
         ):
             yield Paragraph(
-                f"The elasticity is the percentage by which {name} changes when a parameter rises by one per cent."
+                f"The elasticity is the percentage by which {name} changes when a "
+                "parameter rises by one per cent."
             )
             yield tables.sensitivity_table(found)
 
@@ -277,6 +279,8 @@ class _Parts:
             yield Table(["measure", "error", "method", "algorithm"], rows, "errors")
         states = f" The model was solved on {self._result.states:,} states." if self._result.states else ""
         yield Paragraph(
-            "The error is an estimate of the absolute numerical error or, for simulation, the half-width of the 95% interval. "
-            f"Values are shown only to digits that it leaves intact.{states} Computed by Sojourn {VERSION} with seed {self._options.seed}."
+            "The error is an estimate of the absolute numerical error or, for simulation, "
+            "the half-width of the 95% interval. "
+            f"Values are shown only to digits that it leaves intact.{states} Computed by Sojourn "
+            f"{VERSION} with seed {self._options.seed}."
         )

@@ -25,8 +25,9 @@ MARKERS = "osD^vP"
 _STYLE: dict[str, Any] = {
     "font.size": 10, "font.family": "sans-serif", "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
     "text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "sojourn", "pdf.fonttype": 42,
-    "axes.spines.top": False, "axes.spines.right": False, "axes.axisbelow": True, "axes.formatter.useoffset": False,
-    "grid.color": "#e3e3e3", "legend.frameon": False, "legend.fontsize": 9, "lines.linewidth": 1.7,
+    "axes.spines.top": False, "axes.spines.right": False, "axes.axisbelow": True,
+    "axes.formatter.useoffset": False, "grid.color": "#e3e3e3", "legend.frameon": False, "legend.fontsize": 9,
+    "lines.linewidth": 1.7,
 }  # fmt: skip
 
 

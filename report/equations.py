@@ -28,12 +28,14 @@ def diffusion_blocks(instance: Instance) -> Iterator[Block]:
     x, pieces = tex.symbol(flat.variables[0].label), model.pieces()
     joined = ", and its pieces are rescaled to join" if model.continuous else ""
     yield Paragraph(
-        f"The process has drift a and variance b, and is reflected at the ends of its range. Its stationary density follows{joined}."
+        "The process has drift a and variance b, and is reflected at the ends of its range. "
+        f"Its stationary density follows{joined}."
     )
     yield Equation(
         Formula(
             (
-                rf"p({x}) = \frac{{C}}{{b({x})}}\,\text{{exp}}\left(2\int^{{{x}}} \frac{{a(y)}}{{b(y)}}\,dy\right)",
+                rf"p({x}) = \frac{{C}}{{b({x})}}\,\text{{exp}}\left(2\int^{{{x}}} "
+                rf"\frac{{a(y)}}{{b(y)}}\,dy\right)",
             )
         )
     )
@@ -50,7 +52,8 @@ def balance_blocks(excerpt: Excerpt, long_run: bool) -> Iterator[Block]:
     transitions = excerpt.transitions(len(excerpt.states) if space.complete else 0)
     if any(rate is None for *_, rate in transitions):
         yield Paragraph(
-            "Some times are not exponential, so the state alone is no Markov chain and has no balance equations."
+            "Some times are not exponential, so the state alone is no Markov "
+            "chain and has no balance equations."
         )
         return
     if not space.complete:
@@ -74,7 +77,8 @@ def balance_blocks(excerpt: Excerpt, long_run: bool) -> Iterator[Block]:
         else "A state's probability changes by the flow in less the flow out."
     )
     yield Paragraph(
-        f"{subject} The subscripts of P are {', '.join(excerpt.states.names)}, and the ranges hold for the parameter values above."
+        f"{subject} The subscripts of P are {', '.join(excerpt.states.names)}, "
+        "and the ranges hold for the parameter values above."
     )
     ordered = sorted(
         groups.items(),
@@ -136,9 +140,8 @@ class _Writer:
         inflow = []
         for source, event, rate in arrivals[:_MOST_INFLOWS]:
             parts = self._rate(source, event, rate, node)
-            inflow.append(
-                rf"{{}}+ {parts[0] if len(parts) == 1 else tex.bracketed(' '.join(parts))}\,{self._probability(source, node)}"
-            )
+            factor = parts[0] if len(parts) == 1 else tex.bracketed(" ".join(parts))
+            inflow.append(rf"{{}}+ {factor}\,{self._probability(source, node)}")
         inflow = (
             [inflow[0][4:], *inflow[1:], *[r"{}+ \cdots"] * (len(arrivals) > _MOST_INFLOWS)]
             if inflow

@@ -38,7 +38,10 @@ class Excerpt:
         return "(" + ", ".join(f"{name} = {given(value)}" for name, value in self.states[node].items()) + ")"
 
     def transitions(self, sources: int) -> list[tuple[int, int, int, float | None]]:
-        """Source, target, event and rate, in order, from the first so many nodes. A general clock has no rate."""
+        """Source, target, event and rate, in order, from the first so many nodes.
+
+        A general clock has no rate.
+        """
         moves, totals = self.moves, defaultdict[tuple[int, int, int], float](float)
         columns = (moves.sources, moves.targets, moves.events, moves.weights)
         for source, target, event, weight in zip(

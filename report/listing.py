@@ -11,6 +11,7 @@ from sojourn.compiler.markov.space import too_many_states
 from sojourn.compiler.model import CheckedModel
 from sojourn.compiler.prism.exporting import export_model
 from sojourn.compiler.respelling import spec_with
+from sojourn.compiler.terms import Term
 from sojourn.compiler.unlowering import expression_of
 from sojourn.grammar.diagnostics import SpecError
 from sojourn.grammar.printer import expression, number_literal
@@ -32,9 +33,12 @@ class Listed(NamedTuple):
 
 
 def diffusion_listing(instance: Instance) -> Listed:
+    def text(term: Term) -> str:
+        return expression(expression_of(term, instance.flat))
+
     pieces = [
-        (low, high, *(expression(expression_of(term, instance.flat)) for term in terms))
-        for low, high, *terms in coefficients_of(instance).pieces()
+        (low, high, text(drift), text(variance))
+        for low, high, drift, variance in coefficients_of(instance).pieces()
     ]
     x, header = instance.flat.variables[0].label, ["from", "to", "drift", "variance"]
     lines = "".join(
@@ -43,7 +47,8 @@ def diffusion_listing(instance: Instance) -> Listed:
     )
     breaks = [piece[0] for piece in pieces[1:]]
     return Listed(
-        f"a diffusion on {instance.range_text(0)}; breakpoints: {', '.join(map(given, breaks)) or 'none'}\n{lines}",
+        f"a diffusion on {instance.range_text(0)}; breakpoints: "
+        f"{', '.join(map(given, breaks)) or 'none'}\n{lines}",
         Table([*header], [[parameter_cell(low), parameter_cell(high), a, b] for low, high, a, b in pieces]),
         {
             "breakpoints": breaks,
@@ -150,6 +155,7 @@ def _dot(excerpt: Excerpt) -> str:
         )
     for source, target, event, rate in excerpt.transitions(len(excerpt.states)):
         lines.append(
-            f'  s{source} -> s{target} [label="{excerpt.event_name(event)}{"" if rate is None else f" {rate:.6g}"}"];'
+            f"  s{source} -> s{target} "
+            f'[label="{excerpt.event_name(event)}{"" if rate is None else f" {rate:.6g}"}"];'
         )
     return "\n".join([*lines, "}\n"])

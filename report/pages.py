@@ -24,8 +24,8 @@ from sojourn.runtime.results import Measure
 
 FORMATS = {".html": "html", ".htm": "html", ".md": "md", ".markdown": "md", ".tex": "tex"}
 _LATEX_DELIMITERS: dict[str, Any] = {
-    "block_start_string": "((*", "block_end_string": "*))", "variable_start_string": "(((", "variable_end_string": ")))",
-    "comment_start_string": "((=", "comment_end_string": "=))",
+    "block_start_string": "((*", "block_end_string": "*))", "variable_start_string": "(((",
+    "variable_end_string": ")))", "comment_start_string": "((=", "comment_end_string": "=))",
 }  # fmt: skip
 
 

@@ -58,7 +58,7 @@ def _legend(axes: Any, handles: list[Any], labels: list[str]) -> None:
 
 
 def sweep_figures(sweep: Sweep, title: str, meanings: Mapping[str, str]) -> Iterator[Figure]:
-    """One figure for each measure: the first varied parameter across, and a curve for each choice of the others."""
+    """A figure per measure: the first varied parameter across, a curve for each choice of the rest."""
     across, *others = sweep.varied
     curves = defaultdict(list)
     for result in sweep:

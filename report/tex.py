@@ -8,8 +8,8 @@ from sojourn.report import escaping
 from sojourn.report.symbols import GREEK_NAMES, split
 
 _OPERATORS = {
-    "or": r"\;\text{or}\;", "and": r"\;\text{and}\;", "==": "=", "!=": r"\ne", "<": "<", "<=": r"\le", ">": ">", ">=": r"\ge",
-    "+": "+", "-": "-", "%": r"\;\text{mod}\;",
+    "or": r"\;\text{or}\;", "and": r"\;\text{and}\;", "==": "=", "!=": r"\ne", "<": "<", "<=": r"\le",
+    ">": ">", ">=": r"\ge", "+": "+", "-": "-", "%": r"\;\text{mod}\;",
 }  # fmt: skip
 WORD = re.compile(r"\\text\{([^{}]*)\}")
 _FENCES = {"abs": ("|", "|"), "floor": (r"\lfloor", r"\rfloor"), "ceil": (r"\lceil", r"\rceil")}
@@ -106,12 +106,13 @@ def expression(expr: s.Expr) -> str:
         case s.List():
             return f"[{', '.join(map(expression, expr.items))}]"
     assert isinstance(expr, s.Fold)
+    sign = _BIG.get(expr.op) or word(expr.op)
     signs = "".join(
-        f"{_BIG.get(expr.op) or word(expr.op)}_{{{symbol(b.name)}={expression(b.low)}}}^{{{expression(b.high)}}}"
-        for b in expr.binders
+        f"{sign}_{{{symbol(b.name)}={expression(b.low)}}}^{{{expression(b.high)}}}" for b in expr.binders
     )
     body = expression(expr.body)
-    return f"{signs} {bracketed(body) if isinstance(expr.body, s.Chain) and expr.body.ops[0] not in '*/^' else body}"
+    is_sum = isinstance(expr.body, s.Chain) and expr.body.ops[0] not in "*/^"
+    return f"{signs} {bracketed(body) if is_sum else body}"
 
 
 def _operand(chain: s.Chain, position: int) -> str:
@@ -130,7 +131,9 @@ def _operand(chain: s.Chain, position: int) -> str:
 def _chain(chain: s.Chain) -> str:
     if chain.ops[0] == "^":
         base = _operand(chain, 0)
-        return f"{{{bracketed(base) if 'times' in base and isinstance(chain.operands[0], s.Constant) else base}}}^{{{expression(chain.operands[1])}}}"
+        if "times" in base and isinstance(chain.operands[0], s.Constant):
+            base = bracketed(base)
+        return f"{{{base}}}^{{{expression(chain.operands[1])}}}"
     text = expression(chain.operands[0]) if chain.ops[0] == "/" else _operand(chain, 0)
     for position, op in enumerate(chain.ops, 1):
         if op == "/":

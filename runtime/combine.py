@@ -30,7 +30,7 @@ def combine(
     term: Term, constants: Evaluator, answer: Callable[[Query], Answer], default_method: str
 ) -> Measure:
     used: dict[Query, Estimate] = {}
-    methods = {}
+    methods: dict[str, None] = {}
 
     def look_up(leaf: Term) -> float:
         method, reply = answer(leaf.value)

@@ -13,7 +13,10 @@ from sojourn.grammar.diagnostics import SojournError, SpecError
 
 @dataclass(frozen=True)
 class Bound:
-    """A term over the state with its parameters' values. Points of a sweep that agree on those share the work."""
+    """A term over the state with its parameters' values.
+
+    Points of a sweep that agree on those share the work.
+    """
 
     term: Term
     key: tuple[float, ...]
@@ -90,7 +93,8 @@ class Estimate(NamedTuple):
 
 
 class Method(Protocol):
-    states: int | None
+    @property
+    def states(self) -> int | None: ...
 
     def estimate(self, requests: list[Request]) -> list[Estimate | SojournError]:
         """One reply for each request. A fault of the whole model is raised."""

@@ -1,4 +1,4 @@
-"""The slope of a measure function by a parameter: exact where the chain allows, else by checked differences."""
+"""The slope of a measure by a parameter: exact where the chain allows, else by checked differences."""
 
 from __future__ import annotations
 
@@ -108,7 +108,7 @@ def _by_differences(
 def _extrapolated(
     at: Callable[[float], Measure], centre: Measure, point: float, step: float, tolerance: float
 ) -> tuple[float, float] | None:
-    """Richardson's table of one-sided differences over halving steps; the entry that agrees best with its neighbours."""
+    """The entry of Richardson's table, over halving one-sided steps, that best fits its neighbours."""
     best: tuple[float, float] | None = None
     row: list[float] = []
     for _ in range(3 * _MOST_STEPS):

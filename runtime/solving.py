@@ -195,7 +195,8 @@ class Solver:
             wanted = self.options.tolerance or (
                 SIMULATION_TOLERANCE if simulated else self.options.numerical_tolerance
             )
-            # A value that is 0 within a tiny error, such as a symmetric mean, has no relative error to speak of.
+            # A value that is 0 within a tiny error, such as a symmetric mean, has no relative error to speak
+            # of.
             nearly_zero = not simulated and abs(measure.value or 0) < (measure.error or 0) < wanted
             if (
                 measure.value
@@ -203,7 +204,10 @@ class Solver:
                 and not nearly_zero
                 and measure.error > wanted * abs(measure.value)
             ):
-                message = f"`{name}` has a relative error of {measure.error / abs(measure.value):.1e}, above the tolerance {wanted:g}"
+                message = (
+                    f"`{name}` has a relative error of {measure.error / abs(measure.value):.1e}, "
+                    f"above the tolerance {wanted:g}"
+                )
                 yield warning(None, message, *(["allow more with --max-events"] if simulated else []))
 
 

@@ -77,7 +77,10 @@ NAMES = [
     "reach",
     "by",
 ]
-PRELUDE = "param a = 1 param b = [1, 2] state n: 0..3 state s: {idle, busy} let f(k) = k + n event e when n < 3 rate a -> n += 1 measure m = mean(n)\n"
+PRELUDE = (
+    "param a = 1 param b = [1, 2] state n: 0..3 state s: {idle, busy} let f(k) = k + n "
+    "event e when n < 3 rate a -> n += 1 measure m = mean(n)\n"
+)
 OPTIONS = Options(method="exact", max_states=300)
 
 

@@ -125,8 +125,10 @@ def random_queue_spec(seed):
         state spare: 0..2 = 2
         policy working: on when n >= {pick([1, 2])}, off when n == 0
         event arrive {pick(["rate 0.9", "rate 0.9 scv 0.5"])}
-          -> n = min(4, n + {pick(["1", "geometric(0.6)", "poisson(1)", "binomial(2, 0.5)", "pick([1, 2], [0.7, 0.3])"])})
-        event serve when working and up after {pick(phased + general)} speed {pick(["1", "1 + n / 4"])} {resume}
+          -> n = min(4, n +
+    {pick(["1", "geometric(0.6)", "poisson(1)", "binomial(2, 0.5)", "pick([1, 2], [0.7, 0.3])"])})
+
+    event serve when working and up after {pick(phased + general)} speed {pick(["1", "1 + n / 4"])} {resume}
           -> n -= 1 chance 0.8
           -> skip otherwise
         event break when up rate 0.2 -> up = false
@@ -134,7 +136,9 @@ def random_queue_spec(seed):
           -> up = true, spare -= 1 chance 0.6
           -> spare -= 1 otherwise
         event mend when not up rate 0.7 -> up = true
-        event restock after {pick(phased)} copies if n == 4 then min(1, 2 - spare) else 2 - spare {pick(["", "resume"])} -> spare += 1
+
+    event restock after {pick(phased)} copies if n == 4 then min(1, 2 - spare) else 2 - spare
+    {pick(["", "resume"])} -> spare += 1
         measure L = mean(n)
         measure V = var(n)
         measure served = freq(serve)

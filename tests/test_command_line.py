@@ -17,7 +17,10 @@ import sojourn
 from sojourn.cli.commands import commands
 
 COMMAND = [sys.executable, "-m", "sojourn"]
-MIDDLING = "state a: 0..90 state b: 0..90 event e rate 1 -> a = (a + 1) % 91 event f rate 1 -> b = (b + 1) % 91 measure m = mean(a)"
+MIDDLING = (
+    "state a: 0..90 state b: 0..90 event e rate 1 -> a = (a + 1) % 91 event f rate 1 -> b = (b + 1) % 91 "
+    "measure m = mean(a)"
+)
 
 
 def test_json_is_strict(cli):
@@ -81,10 +84,23 @@ def test_exports(cli):
 
 @pytest.mark.parametrize(
     "arguments",
-    [["solve"], ["solve", "nothing"], ["solve", "."], ["solve", "repair_shop", "--show", "nothing"], ["solve", "repair_shop", "--set", "N"], ["solve", "repair_shop", "--jobs", "0"],
-     ["solve", "repair_shop", "--tolerance", "nan"], ["sweep", "repair_shop"], ["sweep", "repair_shop", "--vary", "N in 3..1"], ["optimize", "retrial"],
-     ["compile", "repair_shop", "-o", "x.txt"], ["report", "retrial", "-o", "x.doc"], ["report"], ["solve", "repair_shop", "--props", "x"]],
-)  # fmt: skip
+    [
+        ["solve"],
+        ["solve", "nothing"],
+        ["solve", "."],
+        ["solve", "repair_shop", "--show", "nothing"],
+        ["solve", "repair_shop", "--set", "N"],
+        ["solve", "repair_shop", "--jobs", "0"],
+        ["solve", "repair_shop", "--tolerance", "nan"],
+        ["sweep", "repair_shop"],
+        ["sweep", "repair_shop", "--vary", "N in 3..1"],
+        ["optimize", "retrial"],
+        ["compile", "repair_shop", "-o", "x.txt"],
+        ["report", "retrial", "-o", "x.doc"],
+        ["report"],
+        ["solve", "repair_shop", "--props", "x"],
+    ],
+)
 def test_faulty_calls_exit_2(cli, arguments):
     ran = cli(*arguments)
     assert ran.status == 2 and "error" in ran.err.lower() and not ran.out
@@ -130,7 +146,8 @@ def test_limits_on_states_and_memory(cli, monkeypatch):
 
 def test_small_models_load_no_compiler(tmp_path):
     script = """import sojourn, sys
-for name in ("standby_reliability", "two_mode_repair", "time_shared_repair", "ggr_diffusion"): sojourn.load(name).solve()
+for name in ("standby_reliability", "two_mode_repair", "time_shared_repair", "ggr_diffusion"):
+    sojourn.load(name).solve()
 assert not {"llvmlite.binding", "scipy", "matplotlib"} & set(sys.modules)
 sojourn.load("unreliable_batch_queue").solve()
 assert "llvmlite.binding" not in sys.modules"""

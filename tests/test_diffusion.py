@@ -37,9 +37,9 @@ def test_brownian_transient(a, t):
 
 
 def test_brownian_first_passage():
-    spec = (
-        BROWNIAN.format(top="inf", start=1)
-        + "measure down = time_to(x <= 0) measure up = time_to(x > 3) measure r = reach(x == 0) measure by = reach(x <= 0, by = 2) measure race = reach(x >= 3, avoid = x <= 0)"
+    spec = BROWNIAN.format(top="inf", start=1) + (
+        "measure down = time_to(x <= 0) measure up = time_to(x > 3) measure r = reach(x == 0) "
+        "measure by = reach(x <= 0, by = 2) measure race = reach(x >= 3, avoid = x <= 0)"
     )
     for a, down, ever in ((-1, 1, 1), (1, math.inf, math.exp(-1))):
         by = stats.norm.cdf((-1 - 2 * a) / 2) + math.exp(-a) * stats.norm.cdf((-1 + 2 * a) / 2)
@@ -52,7 +52,8 @@ def test_brownian_first_passage():
 
 def test_ornstein_uhlenbeck():
     spec = """state x: real -inf..inf = 1 drift x = -x variance x = 2
-    measure v = var(x) measure m = mean(x, at = 1) measure w = var(x, at = 0.5) measure s = total(x, by = 2) measure t = time_to(x >= 2)"""
+    measure v = var(x) measure m = mean(x, at = 1) measure w = var(x, at = 0.5)
+    measure s = total(x, by = 2) measure t = time_to(x >= 2)"""
     passage = mpmath.quad(
         lambda y: mpmath.exp(y * y / 2) * mpmath.sqrt(2 * mpmath.pi) * mpmath.ncdf(y), [1, 2]
     )
@@ -64,7 +65,8 @@ def test_ornstein_uhlenbeck():
 
 def test_variance_may_vanish_at_an_end():
     result = solve(
-        "state x: real 0..inf = 0.5 drift x = 1 - x variance x = x measure v = var(x) measure m = mean(x, at = 1)"
+        "state x: real 0..inf = 0.5 drift x = 1 - x variance x = x measure v = var(x) "
+        "measure m = mean(x, at = 1)"
     )
     assert_right(result["v"], 0.5)
     assert_right(result["m"], 1 - 0.5 * math.exp(-1), 1e-3)
@@ -89,7 +91,8 @@ def test_a_hundred_thousand_machines():
 
 def test_whole_states_on_an_unbounded_range():
     result = solve(
-        "method diffusion state n: 0..inf event a rate 1 -> n += 1 event s when n > 0 rate 2 -> n -= 1 measure L = mean(n) measure f = freq(s)"
+        "method diffusion state n: 0..inf event a rate 1 -> n += 1 event s when n > 0 rate 2 -> n -= 1 "
+        "measure L = mean(n) measure f = freq(s)"
     )
     ratio = math.exp(-2 / 3)
     assert_right(result["L"], math.sqrt(ratio) / (1 - ratio))

@@ -18,7 +18,8 @@ ABSORBED = chain_spec(
 )
 TIMED = "param t = 1\n" + chain_spec(
     {(0, 1): 1, (1, 0): 3},
-    "p = prob(s == 1, at = t)", "v = var(s, at = t)", "a = total(s, by = t)", "c = count(e0, by = t)", "r = reach(s == 1, by = t)", "u = survive(s == 1, by = t)",
+    "p = prob(s == 1, at = t)", "v = var(s, at = t)", "a = total(s, by = t)", "c = count(e0, by = t)",
+    "r = reach(s == 1, by = t)", "u = survive(s == 1, by = t)",
 )  # fmt: skip
 
 
@@ -26,7 +27,10 @@ TIMED = "param t = 1\n" + chain_spec(
     ("top", "up", "truth"), [(8, "(8 - n) / 1000", 2.5026448814726074e19), (6, "1e-4", 1.000200030004e24)]
 )
 def test_huge_passage_times(top, up, truth):
-    spec = f"state n: 0..{top} event f when n < {top} rate {up} -> n += 1 event r when n > 0 rate 1 -> n -= 1 measure t = time_to(n == {top})"
+    spec = (
+        f"state n: 0..{top} event f when n < {top} rate {up} -> n += 1 event r when n > 0 rate 1 -> n -= 1 "
+        f"measure t = time_to(n == {top})"
+    )
     assert_right(solve(spec)["t"], truth, known_to=1e-12)
 
 
@@ -87,7 +91,10 @@ def test_arithmetic_in_rates(rate, truth):
 
 
 def test_machine_interference():
-    spec = "state n: 0..10 event f rate (10 - n) / 300 -> n += 1 event r when n > 0 rate 1 / 30 -> n -= 1 measure L = mean(n)"
+    spec = (
+        "state n: 0..10 event f rate (10 - n) / 300 -> n += 1 event r when n > 0 rate 1 / 30 -> n -= 1 "
+        "measure L = mean(n)"
+    )
     assert_right(solve(spec)["L"], 2.1458234311, known_to=1e-10)
 
 
@@ -114,7 +121,10 @@ def test_unstable_queue_keeps_its_transients(load):
     ],
 )
 def test_faults_name_the_line_event_and_state(cli, event, words, method):
-    spec = f"state n: 0..3\nevent up when n < 2 rate 1 -> n += 1\nevent bad when n == 2 {event}\nmeasure m = mean(n)"
+    spec = (
+        f"state n: 0..3\nevent up when n < 2 rate 1 -> n += 1\nevent bad when n == 2 {event}\nmeasure m = "
+        "mean(n)"
+    )
     ran = cli("solve", "m.sj", "--method", method, spec=spec)
     assert ran.status == 2 and ran.err.startswith("m.sj:3:")
     assert all(part in ran.err for part in (words, "`bad`", "n = 2"))
@@ -148,7 +158,9 @@ def test_misspelt_override(cli):
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_pasted_and_saved_specs(tmp_path, encoding, newline):
     text = """model “A ≤ B” # remark\nparam µ\u00a0= 2 × 1.5 “rate”\nstate n: 0..2
-    event a when n ≤ 1 and n ≠ 5 rate 3·1 → n += 1\nevent s when n ≥ 1 rate μ → n −= 1\nmeasure L = mean(n) − 2e−1"""
+
+    event a when n ≤ 1 and n ≠ 5 rate 3·1 → n += 1\nevent s when n ≥ 1 rate μ → n −= 1\nmeasure L = mean(n)
+    − 2e−1"""
     (tmp_path / "m.sj").write_bytes(text.replace("\n", newline).encode(encoding))
     model = sojourn.load(tmp_path / "m.sj")
     assert model.title == "A ≤ B"
@@ -163,7 +175,10 @@ def test_windows_code_page(tmp_path):
 
 @pytest.mark.parametrize("command", ["check", "solve"])
 def test_warnings(cli, command):
-    spec = "param spare = 1 state n: 0..2 event go when n == 0 rate 1 -> n = 1 event idle when n == 2 rate 1 -> n = 0 measure L = mean(n)"
+    spec = (
+        "param spare = 1 state n: 0..2 event go when n == 0 rate 1 -> n = 1 "
+        "event idle when n == 2 rate 1 -> n = 0 measure L = mean(n)"
+    )
     ran = cli(command, "m.sj", spec=spec)
     assert ran.status == 0
     assert all(

@@ -20,14 +20,16 @@ from sojourn.grammar.parser import parse_expressions
 from sojourn.grammar.printer import expression
 
 VALUES = {
-    "-2^2": -4, "2^3^2": 512, "2^-1": 0.5, "7 / 2": 3.5, "-7 % 3": 2, "7 % -3": -2, "1 - 2 - 3": -4, "12 / 2 / 3": 2,
-    "1 < 2 <= 2 != 3": 1, "3 > 2 > 2": 0, "(1 < 2) + true": 2, "not 1 > 2 and true or false": 1, "1 - (2 - 3)": 2,
-    "if true then 1 else 1 / 0": 1, "false and 1 / 0 > 1": 0, "true or log(0) > 1": 1, "0.1 + 0.2 == 0.3": 1,
-    "floor(0.29 * 100)": 29, "ceil(0.07 * 100)": 7, "factorial((1 / 49) * 49 + 2)": 6, "choose(50, 25)": 126410606437752,
-    "choose(3, 5)": 0, "min(3, 1, 2) + max([4, 5])": 6, "abs(-2) * sqrt(9) * exp(log(2))": 12, "[[1, 2], [3, 4]][2, 1]": 3,
-    "sum(k in 1..4: k^2)": 30, "prod(k in 1..0: k)": 1, "sum(i in 1..3, j in i..3: 1)": 6, "length([5, 6, 7])": 3,
-    "any(k in 1..3: k > 2) + all(k in 1..3: k > 2)": 1, "max(k in 1..3: k % 3)": 2, "min(inf, 3)": 3, "(-2)^2": 4,
-    " + ".join(["1"] * 3000) + " - 1": 2999,
+    "-2^2": -4, "2^3^2": 512, "2^-1": 0.5, "7 / 2": 3.5, "-7 % 3": 2, "7 % -3": -2, "1 - 2 - 3": -4,
+    "12 / 2 / 3": 2, "1 < 2 <= 2 != 3": 1, "3 > 2 > 2": 0, "(1 < 2) + true": 2,
+    "not 1 > 2 and true or false": 1, "1 - (2 - 3)": 2, "if true then 1 else 1 / 0": 1,
+    "false and 1 / 0 > 1": 0, "true or log(0) > 1": 1, "0.1 + 0.2 == 0.3": 1, "floor(0.29 * 100)": 29,
+    "ceil(0.07 * 100)": 7, "factorial((1 / 49) * 49 + 2)": 6, "choose(50, 25)": 126410606437752,
+    "choose(3, 5)": 0, "min(3, 1, 2) + max([4, 5])": 6, "abs(-2) * sqrt(9) * exp(log(2))": 12,
+    "[[1, 2], [3, 4]][2, 1]": 3, "sum(k in 1..4: k^2)": 30, "prod(k in 1..0: k)": 1,
+    "sum(i in 1..3, j in i..3: 1)": 6, "length([5, 6, 7])": 3,
+    "any(k in 1..3: k > 2) + all(k in 1..3: k > 2)": 1, "max(k in 1..3: k % 3)": 2, "min(inf, 3)": 3,
+    "(-2)^2": 4, " + ".join(["1"] * 3000) + " - 1": 2999,
 }  # fmt: skip
 
 
@@ -101,7 +103,10 @@ def test_bad_overrides(given):
 
 
 def test_updates_read_the_old_state():
-    spec = "state a: 0..1 = 1 state b: 0..1 event swap rate 1 + a -> a = b, b = a measure m = mean(a + b) measure p = mean(a)"
+    spec = (
+        "state a: 0..1 = 1 state b: 0..1 event swap rate 1 + a -> a = b, b = a measure m = mean(a + b) "
+        "measure p = mean(a)"
+    )
     assert [m.value for m in solve(spec).values()] == pytest.approx([1, 1 / 3])
 
 
@@ -117,7 +122,8 @@ def test_settling_sums_loops_and_counts_instant_firings():
     spec = """state s: {toss, heads, tails} state n: 0..0
     event flip when s == toss instant -> s = heads chance 0.1 -> s = tails chance 0.3 -> skip otherwise
     event again when s != toss rate 2 -> s = toss
-    measure p = prob(s == heads)  measure f = freq(flip)  measure c = count(flip, by = 1)  measure start = prob(s == heads, at = 0)
+    measure p = prob(s == heads)  measure f = freq(flip)  measure c = count(flip, by = 1)
+    measure start = prob(s == heads, at = 0)
     measure before = prob(s == toss, seen_by = flip)"""
     for measure, truth in zip(solve(spec).values(), (0.25, 5, 7.5, 0.25, 1), strict=True):
         assert_right(measure, truth)
@@ -125,7 +131,8 @@ def test_settling_sums_loops_and_counts_instant_firings():
 
 def test_seen_by_variance_and_quantile():
     spec = """state n: 0..6 event f rate 6 - n -> n += 1  event r when n > 0 rate 4 -> n -= 1
-    measure m = mean(n, seen_by = f)  measure v = var(n, seen_by = f)  measure q = quantile(n / 2, 0.5, seen_by = f)
+    measure m = mean(n, seen_by = f)  measure v = var(n, seen_by = f)
+    measure q = quantile(n / 2, 0.5, seen_by = f)
     measure inverse = mean(1 / n, seen_by = r)  measure far = var(1e9 + n, seen_by = f)"""
     result, seen = solve(spec), birth_death(lambda n: 5 - n, lambda n: 4, 5)
     mean = np.dot(seen, range(6))
@@ -140,7 +147,8 @@ def test_reach_options():
     spec = """state n: 0..2 event up when n < 2 rate 1 -> n += 1
     measure tie = reach(n == 1, avoid = n >= 1)  measure barred = reach(n == 2, avoid = n == 1)
     measure window = reach(n == 1, from = 1, by = 2)  measure kept = reach(n == 1, from = 1, avoid = n == 1)
-    measure rest = survive(n == 1, from = 1, avoid = n == 1)  measure both = total(1, until = n == 1, by = 1)"""
+    measure rest = survive(n == 1, from = 1, avoid = n == 1)
+    measure both = total(1, until = n == 1, by = 1)"""
     e = math.exp(-1)
     for measure, truth in zip(solve(spec).values(), (1, 0, 2 * e - e * e, e, 1 - e, 1 - e), strict=True):
         assert_right(measure, truth)
@@ -157,7 +165,10 @@ def test_reach_options():
     ],
 )
 def test_drawn_sizes(draw, mean, variance):
-    spec = f"state n: 0..inf state done: bool event go when not done instant -> n = {draw}, done = true measure m = mean(n, at = 0) measure v = var(n, at = 0)"
+    spec = (
+        f"state n: 0..inf state done: bool event go when not done instant -> n = {draw}, done = true "
+        "measure m = mean(n, at = 0) measure v = var(n, at = 0)"
+    )
     exact, simulated = solve(spec), solve(spec, method="simulate", tolerance=0.02)
     for name, truth in (("m", mean), ("v", variance)):
         assert_right(exact[name], truth, known_to=1e-13)
@@ -165,7 +176,10 @@ def test_drawn_sizes(draw, mean, variance):
 
 
 def test_wide_states_span_several_words():
-    spec = "state x[k in 1..4]: 0..2^40 = 2^40  event e[k in 1..4] rate k -> x[k] = 2^40 - x[k]  measure m = mean(x[4] + x[1])"
+    spec = (
+        "state x[k in 1..4]: 0..2^40 = 2^40  event e[k in 1..4] rate k -> x[k] = 2^40 - x[k]  "
+        "measure m = mean(x[4] + x[1])"
+    )
     result = solve(spec)
     assert result.states == 16
     assert_right(result["m"], 2**40)
@@ -173,7 +187,8 @@ def test_wide_states_span_several_words():
 
 def test_a_failed_measure_leaves_the_others():
     result = solve(
-        "state n: 0..1 event e rate 1 -> n = 1 - n measure bad = mean(1 / n) measure good = mean(n) measure lazy = if good > 0 then 1 else bad"
+        "state n: 0..1 event e rate 1 -> n = 1 - n measure bad = mean(1 / n) measure good = mean(n) "
+        "measure lazy = if good > 0 then 1 else bad"
     )
     assert [m.value for m in result.values()] == [None, 0.5, 1]
     with pytest.raises(sojourn.SojournError, match="division by zero"):
@@ -182,7 +197,8 @@ def test_a_failed_measure_leaves_the_others():
 
 def test_cancellation_shows_in_the_error():
     result = solve(
-        "state n: 0..1 event f when n == 0 rate 1e-20 -> n = 1 event r when n == 1 rate 1 -> n = 0 measure u = 1 - prob(n == 0)"
+        "state n: 0..1 event f when n == 0 rate 1e-20 -> n = 1 event r when n == 1 rate 1 -> n = 0 "
+        "measure u = 1 - prob(n == 0)"
     )
     assert abs(result["u"].value - 1e-20) <= result["u"].error
 

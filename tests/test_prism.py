@@ -66,9 +66,10 @@ def test_meaning_of_models_and_properties(files):
     result = sojourn.load("m.prism", "m.props").solve(up=1, T=0.5)
     x, y, e = 0.4 * (1 - math.exp(-2.5)), 0.25 * (1 - math.exp(-2)), math.exp(-1)
     truths = {
-        "x": 0.4, "my label": 0.1, "gain": 0.4 + 2.5 + 120, "at": x + 10 * y, "sum": 100 - 199 * (0.2 - x / 5) + 10 * (0.125 - y / 4),
-        "until": 100 + 2.5 * (1 / 2 - 1 / 6), "soon": 1 - e, "stay": e, "race": 2 / 3, "then": x, "late": e, "window": e - e * e,
-        "rest": 0.6, "property14": 1,
+        "x": 0.4, "my label": 0.1, "gain": 0.4 + 2.5 + 120, "at": x + 10 * y,
+        "sum": 100 - 199 * (0.2 - x / 5) + 10 * (0.125 - y / 4), "until": 100 + 2.5 * (1 / 2 - 1 / 6),
+        "soon": 1 - e, "stay": e, "race": 2 / 3, "then": x, "late": e, "window": e - e * e, "rest": 0.6,
+        "property14": 1,
     }  # fmt: skip
     assert result.states == 4
     for name, truth in truths.items():
@@ -126,10 +127,13 @@ EXPORTED = {
 }
 EXPORTED["ggr_diffusion"] = ["--set", "cs2=0.5"]
 EXPORTED["m.sj"] = []
-AWKWARD = """param λ = 0.7 param min: int = 2 state F: {idle, rate} state n: -1..2 = 0 state seen[k in 0..2]: bool
-event go when F == idle rate λ * (n % 2 + 1) / min + (n > 0) -> F = rate, n = min(2, n + 1), seen[max(n, 0)] = true chance 0.5 -> n = -1 otherwise
+AWKWARD = """param λ = 0.7 param min: int = 2 state F: {idle, rate} state n: -1..2 = 0
+    state seen[k in 0..2]: bool
+event go when F == idle rate λ * (n % 2 + 1) / min + (n > 0) -> F = rate, n = min(2, n + 1),
+    seen[max(n, 0)] = true chance 0.5 -> n = -1 otherwise
 event back when F == rate after exponential(2) copies 2 -> F = idle
-measure a = mean(abs(n)) measure b = freq(go) measure c = reach(all(seen), by = 9, avoid = n < 0) measure d = mean(factorial(n + 1))"""
+measure a = mean(abs(n)) measure b = freq(go) measure c = reach(all(seen), by = 9, avoid = n < 0)
+    measure d = mean(factorial(n + 1))"""
 
 
 def _export(cli, name):
@@ -150,7 +154,7 @@ def test_export_and_import_again(cli, name):
         assert_right(again[measure], original["measures"][measure]["value"], known_to=1e-13)
 
 
-def _storm_values(model, properties, constants=""):
+def _storm_values(model, properties, constants="", direct=False):
     stormpy = pytest.importorskip("stormpy", reason="stormpy is an extra for benchmarks")
     program = stormpy.parse_prism_program(str(model), prism_compatibility=True)
     text = Path(properties).read_text()
@@ -163,8 +167,15 @@ def _storm_values(model, properties, constants=""):
     asked = stormpy.parse_properties(text, program)
     built = stormpy.build_model(program, asked)
     names = re.findall(r'^"(\w+)":', text, re.MULTILINE)
+    options = {}
+    if direct:
+        # Storm's sound mode does not finish on stiff chains.
+        options["environment"] = stormpy.Environment()
+        options["environment"].solver_environment.set_linear_equation_solver_type(
+            stormpy.EquationSolverType.eigen
+        )
     return {
-        name: stormpy.model_checking(built, each).get_value(built.initial_states[0])
+        name: stormpy.model_checking(built, each, **options).get_value(built.initial_states[0])
         for name, each in zip(names, asked, strict=True)
     }
 
@@ -172,7 +183,7 @@ def _storm_values(model, properties, constants=""):
 @pytest.mark.parametrize("name", EXPORTED)
 def test_storm_solves_our_exports(cli, name):
     ours = _export(cli, name)["measures"]
-    theirs = _storm_values("out.prism", "out.props")
+    theirs = _storm_values("out.prism", "out.props", direct=True)
     for measure in theirs.keys() & ours.keys():
         assert theirs[measure] == pytest.approx(ours[measure]["value"], rel=1e-5, abs=1e-6)
 

@@ -17,10 +17,13 @@ from sojourn.specs import bundled
 PAPERS = [name for name, path in bundled().items() if path.parent.name == "papers"]
 HOSTILE = "a < b & c $x$ 5% _d {e} \\f </script> #1 ~ ^ | *g* [h]"
 SPEC = f"""model "{HOSTILE}" "{HOSTILE}"
-param λ_x = 1 "{HOSTILE}" param mean_time = [2, 3] state n: 0..2 "{HOSTILE}" state mode: {{a_b, c}} threshold high_up: n > 1
-event up_it when n < 2 rate λ_x -> n += 1, mode = c event down when n > 0 rate n / mean_time[1] -> n -= 1, mode = a_b
+param λ_x = 1 "{HOSTILE}" param mean_time = [2, 3] state n: 0..2 "{HOSTILE}" state mode: {{a_b, c}}
+    threshold high_up: n > 1
+event up_it when n < 2 rate λ_x -> n += 1, mode = c
+    event down when n > 0 rate n / mean_time[1] -> n -= 1, mode = a_b
 measure m_1 = mean(n) "{HOSTILE}" measure bad = mean(1 / n) note "{HOSTILE}" "{HOSTILE}"
-plot "{HOSTILE}" show m_1 vary λ_x in 1..2 step 0.5, mean_time in [[1], [2]] table "{HOSTILE}" show m_1, m_1 % 2 vary λ_x in [1]
+plot "{HOSTILE}" show m_1 vary λ_x in 1..2 step 0.5, mean_time in [[1], [2]]
+    table "{HOSTILE}" show m_1, m_1 % 2 vary λ_x in [1]
 published "Gone" from "missing.csv" optimum "None" minimize m_1 vary λ_x in [1, 2] subject to m_1 < 0
 """
 
@@ -171,8 +174,15 @@ def test_notebook_display():
 
 @pytest.mark.parametrize(
     ("value", "error", "method", "text"),
-    [(1 / 3, 1e-16, "exact", "0.3333333333"), (0.123456, 2e-4, "exact", "0.123"), (0.5, 1e-16, "exact", "0.5"), (0.99999999999, 1e-15, "exact", "1.000000000"),
-     (2.6047e-13, 1e-17, "exact", "2.605e-13"), (3.14159, 0.0123, "simulate", "3.142 ± 0.013"), (0.0, 1e-6, "simulate", "0.0000000 ± 0.0000010")],
-)  # fmt: skip
+    [
+        (1 / 3, 1e-16, "exact", "0.3333333333"),
+        (0.123456, 2e-4, "exact", "0.123"),
+        (0.5, 1e-16, "exact", "0.5"),
+        (0.99999999999, 1e-15, "exact", "1.000000000"),
+        (2.6047e-13, 1e-17, "exact", "2.605e-13"),
+        (3.14159, 0.0123, "simulate", "3.142 ± 0.013"),
+        (0.0, 1e-6, "simulate", "0.0000000 ± 0.0000010"),
+    ],
+)
 def test_only_right_digits_are_shown(value, error, method, text):
     assert right_digits(sojourn.Measure(value, error, method), 10) == text

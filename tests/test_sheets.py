@@ -15,7 +15,7 @@ SAVED = {
     "code page": PLAIN.replace("\n", "\r\n").encode("cp1252"),
     "decimal commas": "µ;N\n0,5;2\n1.250,25;3\n".encode(),
     "quoted commas": 'µ,N\n"0,5",2\n"1250,25",3\n'.encode(),
-    "title and blanks": 'Cases, March\n,,\n\n µ , N ,remark\n0.5,2,low\n,,\n"1,250.25",3,\n\nEnd of table\n'.encode(),
+    "titled": 'Cases\n,,\n\n µ , N ,remark\n0.5,2,low\n,,\n"1,250.25",3,\n\nEnd of table\n'.encode(),
     "hint and percent": "sep=;\n;µ;N\n;50%;2\n;1,25025E+03;3,0\n".encode(),
 }
 

@@ -11,8 +11,8 @@ from sojourn.specs import bundled
 
 # Simulation cannot see what takes astronomically long, so those specs get parameters at which it can.
 VISIBLE = {
-    "ggr_diffusion": {"cs2": 0.5}, "time_shared_repair": {"N": 2, "mu": 12, "mu_a": 6}, "standby_reliability": {"R": 2, "t": 10},
-    "imperfect_coverage": {"lambda": 0.05},
+    "ggr_diffusion": {"cs2": 0.5}, "time_shared_repair": {"N": 2, "mu": 12, "mu_a": 6},
+    "standby_reliability": {"R": 2, "t": 10}, "imperfect_coverage": {"lambda": 0.05},
 }  # fmt: skip
 
 
@@ -33,8 +33,10 @@ def test_random_specs(seed):
 
 
 def test_intervals_cover():
-    model = sojourn.loads("""state n: 0..inf event a rate 0.7 -> n += 1 event s when n > 0 after gamma(1, 0.5) -> n -= 1
-    measure L = mean(n) measure W = L / freq(s) measure t = time_to(n == 5) measure r = reach(n == 5, by = 10)""")
+    model = sojourn.loads("""state n: 0..inf event a rate 0.7 -> n += 1
+    event s when n > 0 after gamma(1, 0.5) -> n -= 1
+    measure L = mean(n) measure W = L / freq(s) measure t = time_to(n == 5)
+    measure r = reach(n == 5, by = 10)""")
     exact = model.solve()
     runs = [model.simulate(seed=seed, tolerance=0.1, jobs=1) for seed in range(200)]
     for name, truth in exact.items():
@@ -87,7 +89,10 @@ def test_several_closed_classes():
 
 
 def test_slow_warm_up_is_detected():
-    spec = "state n: 0..30000 = 30000 event a rate 1 -> n = min(30000, n + 1) event s when n > 0 rate 2 -> n -= 1 measure L = mean(n)"
+    spec = (
+        "state n: 0..30000 = 30000 event a rate 1 -> n = min(30000, n + 1) "
+        "event s when n > 0 rate 2 -> n -= 1 measure L = mean(n)"
+    )
     assert_covers(solve(spec, method="simulate", tolerance=0.03)["L"], 1)
 
 
@@ -100,7 +105,8 @@ def test_unstable_queue_is_refused():
 
 def test_many_copies_quantiles_and_windows():
     spec = """state n: 0..inf event a rate 30 -> n += 1 event s after lognormal(1, 1) copies n -> n -= 1
-    measure L = mean(n) measure q = quantile(n, 0.5) measure early = quantile(n, 0.5, at = 0.01) measure w = reach(n == 0, from = 0.02, by = 0.03)"""
+    measure L = mean(n) measure q = quantile(n, 0.5) measure early = quantile(n, 0.5, at = 0.01)
+    measure w = reach(n == 0, from = 0.02, by = 0.03)"""
     for measure, truth in zip(solve(spec, tolerance=0.02).values(), (30, 30, 0, math.exp(-0.6)), strict=True):
         assert_covers(measure, truth)
 

@@ -83,7 +83,8 @@ def test_random_transients_against_high_precision(edges, time):
 
 def _machines(counts, ups, downs, extra=""):
     """Independent groups of machines, whose failed counts are binomial at every time."""
-    return f"""param size = {counts} param up = {ups} param down = {downs} state x[k in 1..length(size)]: 0..size[k]
+    return f"""param size = {counts} param up = {ups} param down = {downs}
+    state x[k in 1..length(size)]: 0..size[k]
     event f[k in 1..length(size)] rate (size[k] - x[k]) * up[k] -> x[k] += 1
     event r[k in 1..length(size)] rate x[k] * down[k] -> x[k] -= 1 {extra}"""
 
@@ -137,7 +138,10 @@ def test_wide_fronts_and_an_unlikely_start():
 
 
 def test_passage_in_a_large_chain_by_symmetry():
-    spec = "state u[k in 1..14]: bool event f[k in 1..14] when not u[k] rate 0.01 -> u[k] = true event r[k in 1..14] when u[k] rate 1 -> u[k] = false measure t = time_to(sum(u) == 9)"
+    spec = (
+        "state u[k in 1..14]: bool event f[k in 1..14] when not u[k] rate 0.01 -> u[k] = true "
+        "event r[k in 1..14] when u[k] rate 1 -> u[k] = false measure t = time_to(sum(u) == 9)"
+    )
     edges = {(n, n + 1): (14 - n) * 0.01 for n in range(9)} | {(n, n - 1): n for n in range(1, 9)}
     assert_right(solve(spec)["t"], gain_exactly(edges, range(9), lambda _: 1)[0], known_to=1e-13)
 
@@ -150,7 +154,8 @@ def test_two_wells_beyond_the_range_of_floats():
 
 def test_deep_chain():
     result = solve(
-        "state n: 0..50000 event u when n < 50000 rate 1.0001 -> n += 1 event d when n > 0 rate 1 -> n -= 1 measure m = mean(n)"
+        "state n: 0..50000 event u when n < 50000 rate 1.0001 -> n += 1 "
+        "event d when n > 0 rate 1 -> n -= 1 measure m = mean(n)"
     )
     assert_right(
         result["m"], np.dot(birth_death(lambda n: 1.0001, lambda n: 1, 50000), range(50001)), known_to=1e-12
@@ -194,7 +199,10 @@ def test_large_stiff_transients(sizes, time):
 
 @pytest.mark.parametrize("time", [1e3, 1e9, 2e10])
 def test_slow_absorption_in_a_large_chain(time):
-    extra = f"state dead: bool event die rate 1e-9 -> dead = true measure r = reach(dead, by = {time}) measure u = survive(dead, by = {time}) measure a = total(1, until = dead, by = {time})"
+    extra = (
+        f"state dead: bool event die rate 1e-9 -> dead = true measure r = reach(dead, by = {time}) "
+        f"measure u = survive(dead, by = {time}) measure a = total(1, until = dead, by = {time})"
+    )
     result = solve(_machines([70, 70], [1, 1], [2, 2], extra))
     for measure, truth in zip(
         result.values(),
@@ -205,7 +213,10 @@ def test_slow_absorption_in_a_large_chain(time):
 
 
 def test_tiny_transient_probabilities():
-    spec = "state n: 0..400 event u when n < 400 rate 1 -> n += 1 measure early = reach(n == 30, by = 0.5) measure far = reach(n == 300, by = 60) measure late = survive(n == 300, by = 700)"
+    spec = (
+        "state n: 0..400 event u when n < 400 rate 1 -> n += 1 measure early = reach(n == 30, by = 0.5) "
+        "measure far = reach(n == 300, by = 60) measure late = survive(n == 300, by = 700)"
+    )
     for measure, truth in zip(
         solve(spec).values(),
         (stats.poisson.sf(29, 0.5), stats.poisson.sf(299, 60), stats.poisson.cdf(299, 700)),

@@ -20,9 +20,15 @@ event a rate l -> n += 1 event s when n > 0 rate mu -> n -= 1 measure L = mean(n
 
 @pytest.mark.parametrize(
     ("vary", "values"),
-    [("l in 0.1..0.3 step 0.1", [0.1, 0.2, 0.3]), ("K in 2..4", [2, 3, 4]), ("K in 1..6 step 2", [1, 3, 5]), ("l in [0.5, mu / 4]", [0.5, 0.25]),
-     ("t in 0..5", [k / 2 for k in range(11)]), ("t in 1..0 step -0.5", [1, 0.5, 0])],
-)  # fmt: skip
+    [
+        ("l in 0.1..0.3 step 0.1", [0.1, 0.2, 0.3]),
+        ("K in 2..4", [2, 3, 4]),
+        ("K in 1..6 step 2", [1, 3, 5]),
+        ("l in [0.5, mu / 4]", [0.5, 0.25]),
+        ("t in 0..5", [k / 2 for k in range(11)]),
+        ("t in 1..0 step -0.5", [1, 0.5, 0]),
+    ],
+)
 def test_ranges(vary, values):
     assert sojourn.loads(QUEUE).sweep(vary).columns[vary.split()[0]] == values
 
@@ -155,16 +161,16 @@ event r when n == 1 after exponential(mu) -> n = 0 """
 @pytest.mark.parametrize(
     ("measure", "closed_form"),
     [
-        ("mean(n)", lambda l, mu, t, p: l * p / (l * p + mu)),
-        ("l^2 * var(n) + t", lambda l, mu, t, p: l**2 * l * p * mu / (l * p + mu) ** 2 + t),
+        ("mean(n)", lambda up, mu, t, p: up * p / (up * p + mu)),
+        ("l^2 * var(n) + t", lambda up, mu, t, p: up**2 * up * p * mu / (up * p + mu) ** 2 + t),
         (
             "mean(n * l, at = t)",
-            lambda l, mu, t, p: l * l * p / (l * p + mu) * (1 - np.exp(-(l * p + mu) * t)),
+            lambda up, mu, t, p: up * up * p / (up * p + mu) * (1 - np.exp(-(up * p + mu) * t)),
         ),
-        ("time_to(n == 1)", lambda l, mu, t, p: 1 / (l * p)),
-        ("survive(n == 1, by = t)", lambda l, mu, t, p: np.exp(-l * p * t)),
-        ("total(1, until = n == 1, by = t)", lambda l, mu, t, p: (1 - np.exp(-l * p * t)) / (l * p)),
-        ("freq(split)", lambda l, mu, t, p: l * mu / (l * p + mu)),
+        ("time_to(n == 1)", lambda up, mu, t, p: 1 / (up * p)),
+        ("survive(n == 1, by = t)", lambda up, mu, t, p: np.exp(-up * p * t)),
+        ("total(1, until = n == 1, by = t)", lambda up, mu, t, p: (1 - np.exp(-up * p * t)) / (up * p)),
+        ("freq(split)", lambda up, mu, t, p: up * mu / (up * p + mu)),
     ],
 )
 @pytest.mark.parametrize("by", ["l", "t", "p"])
@@ -187,7 +193,10 @@ def test_slopes_of_queues():
 
 
 def test_slope_of_a_huge_passage_time():
-    spec = "param l = 1e-4 state n: 0..6 event f when n < 6 rate l -> n += 1 event r when n > 0 rate 1 -> n -= 1 measure d = slope(time_to(n == 6), l)"
+    spec = (
+        "param l = 1e-4 state n: 0..6 event f when n < 6 rate l -> n += 1 "
+        "event r when n > 0 rate 1 -> n -= 1 measure d = slope(time_to(n == 6), l)"
+    )
     assert_right(solve(spec)["d"], -sum((7 - k) * k * 1e4 ** (k + 1) for k in range(1, 7)))
 
 

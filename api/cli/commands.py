@@ -224,7 +224,8 @@ def sweep(
 @commands.command(
     epilog=_examples(
         "optimize two_mode_repair",
-        "optimize shop.sj --minimize cost --vary 'S in 0..8' --vary 'mu in 0.5..4' --subject-to 'availability >= 0.99'",
+        "optimize shop.sj --minimize cost --vary 'S in 0..8' --vary 'mu in 0.5..4' "
+        "--subject-to 'availability >= 0.99'",
     )
 )
 @_spec

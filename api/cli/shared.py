@@ -1,5 +1,6 @@
 """The options that commands share."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -32,18 +33,12 @@ class Call:
         )
 
 
-class _Count(click.ParamType):
+def _count(text: str) -> int:
     """A whole number, which may be written as 5e6."""
-
-    name = "integer"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
-        try:
-            if float(value).is_integer():
-                return int(float(value))
-        except ValueError:
-            pass
-        self.fail(f"{value!r} is not a whole number", param, ctx)
+    with contextlib.suppress(ValueError):
+        if float(text).is_integer():
+            return int(float(text))
+    raise ValueError(f"{text!r} is not a whole number")
 
 
 _OPTIONS = [
@@ -57,10 +52,20 @@ _OPTIONS = [
     ),
     click.option("--tolerance", type=float, help="Relative error: by default 1e-9, and 0.01 for simulation."),
     click.option(
-        "--max-states", type=_Count(), default=limits.STATES, show_default=True, help="Refuse larger models."
+        "--max-states",
+        type=_count,
+        metavar="N",
+        default=limits.STATES,
+        show_default=True,
+        help="Refuse larger models.",
     ),
     click.option(
-        "--max-events", type=_Count(), default=limits.EVENTS, show_default=True, help="Stop simulating here."
+        "--max-events",
+        type=_count,
+        metavar="N",
+        default=limits.EVENTS,
+        show_default=True,
+        help="Stop simulating here.",
     ),
     click.option("--seed", type=int, default=1, show_default=True, help="For simulation and searches."),
     click.option("--jobs", type=int, help="Workers: by default all cores for simulation, and 1 otherwise."),

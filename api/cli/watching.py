@@ -14,7 +14,10 @@ _POLL_SECONDS = 0.2
 
 
 def keep_writing(write: Callable[[], None], inputs: Callable[[], list[Path]]) -> NoReturn:
-    """Write now and after every change to the inputs, until Ctrl-C. An error leaves the last report standing."""
+    """Write now and after every change to the inputs, until Ctrl-C.
+
+    An error leaves the last report standing.
+    """
     while True:
         seen = _stamps(inputs())
         try:

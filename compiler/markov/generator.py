@@ -17,7 +17,10 @@ State = dict[str, bool | int | float | str]
 
 
 class States(Sequence[State]):
-    """Each state as a dictionary by variable. A clock's phases appear as `EVENT_phase`, numbered, 0 if it is off."""
+    """Each state as a dictionary by variable.
+
+    A clock's phases appear as `EVENT_phase`, numbered, 0 if it is off.
+    """
 
     def __init__(self, process: Process) -> None:
         self._process, self._instance = process, process.space.instance

@@ -19,7 +19,7 @@ class Passing:
     """
 
     def __init__(self, within: Any, leaving: Any) -> None:
-        self._powers = []
+        self._powers: list[Any] = []
         self.exits = leaving.tocsr()
         while within.nnz and abs(within).max() > _NEGLIGIBLE:
             if len(self._powers) == _MOST_SQUARINGS or abs(within).max() > 2:

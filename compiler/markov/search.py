@@ -20,7 +20,7 @@ from sojourn.compiler.stepping import (
 )
 
 DONE, FOUND, EDGES, FULL, PAST_CUT, WAITING, TOUCHED = range(7)
-"""Positions in `Store.count`."""
+"""Positions in `Store.status`."""
 NO_EDGE_ROOM, NO_STATE_ROOM = 1, 2
 MOST_WAITING = 128
 BEYOND = -1
@@ -44,7 +44,7 @@ class Packing(NamedTuple):
 
 
 class Store(NamedTuple):
-    count: Longs
+    status: Longs
     keys: Longs
     """The packed states."""
     waiting: Longs
@@ -73,7 +73,7 @@ def first_slot(keys: Longs, words: int, slot_mask: int) -> int:
 
 
 def rehash(store: Store, words: int) -> None:
-    for state in range(store.count[FOUND]):
+    for state in range(store.status[FOUND]):
         slot = first_slot(store.keys[state * words :], words, store.slot_mask)
         while store.slots[slot] != 0:
             slot = (slot + 1) & store.slot_mask
@@ -90,22 +90,22 @@ def number_of(store: Store, key: Longs, words: int, slot: int) -> int:
         if same == words:
             return other
         slot = (slot + 1) & store.slot_mask
-    found: int = store.count[FOUND]
+    found: int = store.status[FOUND]
     for word in range(words):
         store.keys[found * words + word] = key[word]
-    store.slots[slot], store.count[FOUND] = found + 1, found + 1
+    store.slots[slot], store.status[FOUND] = found + 1, found + 1
     return found
 
 
 def look_up_waiting(store: Store, words: int) -> None:
     """Find the targets of the latest edges. Touching all their slots first lets the cache misses overlap."""
-    count, touched = store.count[WAITING], 0
-    targets = store.targets[store.count[EDGES] - count :]
+    count, touched = store.status[WAITING], 0
+    targets = store.targets[store.status[EDGES] - count :]
     for i in range(count):
         if targets[i] != BEYOND:
             targets[i] = first_slot(store.waiting[i * words :], words, store.slot_mask)
             touched += store.slots[targets[i]]
-    store.count[TOUCHED], store.count[WAITING] = touched, 0
+    store.status[TOUCHED], store.status[WAITING] = touched, 0
     for i in range(count):
         if targets[i] != BEYOND:
             targets[i] = number_of(store, store.waiting[i * words :], words, targets[i])
@@ -117,21 +117,21 @@ def unpack(packing: Packing, keys: Longs, state: Floats, width: int) -> None:
 
 
 def add_edge(code: Code, packing: Packing, store: Store, step: Step, outcome: int, weight: float) -> bool:
-    if store.count[WAITING] == MOST_WAITING:
+    if store.status[WAITING] == MOST_WAITING:
         look_up_waiting(store, packing.words)
-    edge, waiting = store.count[EDGES], store.count[WAITING]
-    if edge == store.edge_room or store.count[FOUND] + waiting == store.state_room:
-        store.count[FULL] = NO_EDGE_ROOM if edge == store.edge_room else NO_STATE_ROOM
+    edge, waiting = store.status[EDGES], store.status[WAITING]
+    if edge == store.edge_room or store.status[FOUND] + waiting == store.state_room:
+        store.status[FULL] = NO_EDGE_ROOM if edge == store.edge_room else NO_STATE_ROOM
         return False
     if not take_outcome(code, step, outcome):
         return False
     key = store.waiting[waiting * packing.words :]
     for word in range(packing.words):
-        key[word] = store.keys[store.count[DONE] * packing.words + word]
+        key[word] = store.keys[store.status[DONE] * packing.words + word]
     store.targets[edge], store.weights[edge], store.outcomes[edge] = 0, weight, outcome
     if not code.rekey(outcome, step.state, step.next, packing.word, packing.unit, packing.cut, key):
-        store.targets[edge], store.count[PAST_CUT] = BEYOND, 1
-    store.count[EDGES], store.count[WAITING] = edge + 1, waiting + 1
+        store.targets[edge], store.status[PAST_CUT] = BEYOND, 1
+    store.status[EDGES], store.status[WAITING] = edge + 1, waiting + 1
     return True
 
 
@@ -277,16 +277,16 @@ def expand(code: Code, tables: Tables, packing: Packing, store: Store, step: Ste
 
 
 def search(code: Code, tables: Tables, packing: Packing, store: Store, step: Step, budget: int) -> None:
-    """Expand states until all are done, a fault is met, the store is full or about `budget` edges are added."""
-    budget += store.count[EDGES] + store.count[DONE]
+    """Expand states until all are done, a fault is met, the store is full or `budget` edges are added."""
+    budget += store.status[EDGES] + store.status[DONE]
     going = True
     while going:
-        state = store.count[DONE]
+        state = store.status[DONE]
         going = expand(code, tables, packing, store, step, state)
         if going:
-            store.offsets[state + 1], store.count[DONE] = store.count[EDGES], state + 1
-        going = going and store.count[EDGES] + state < budget
-        if not going or store.count[DONE] == store.count[FOUND]:
+            store.offsets[state + 1], store.status[DONE] = store.status[EDGES], state + 1
+        going = going and store.status[EDGES] + state < budget
+        if not going or store.status[DONE] == store.status[FOUND]:
             look_up_waiting(store, packing.words)
-        going = going and store.count[DONE] < store.count[FOUND]
-    store.count[EDGES] = store.offsets[store.count[DONE]]
+        going = going and store.status[DONE] < store.status[FOUND]
+    store.status[EDGES] = store.offsets[store.status[DONE]]

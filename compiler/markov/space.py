@@ -32,21 +32,23 @@ class StateSpace:
     """States are numbered in breadth-first order from the start, which is 0.
 
     An edge from a settled state weighs rate times chance; one from a vanishing state, where an instant event
-    is enabled, weighs its chance. If steps pass a cut-off, one last state, `beyond`, stands for their targets.
+    is enabled, weighs its chance. If steps pass a cut-off, one last state, `beyond`, stands for their
+    targets.
     """
 
     def __init__(self, instance: Instance, packing: Packing, store: Store) -> None:
         self.instance, self.program = instance, program_of(instance.flat)
-        found, edges = int(store.count[FOUND]), int(store.count[EDGES])
-        self.beyond = found if store.count[PAST_CUT] else None
-        self.size = found + int(store.count[PAST_CUT])
+        found, edges = int(store.status[FOUND]), int(store.status[EDGES])
+        self.beyond = found if store.status[PAST_CUT] else None
+        self.size = found + int(store.status[PAST_CUT])
         self.packing = packing
-        self.expanded = int(store.count[DONE])
-        """States from this number on have no edges yet; that is none of them unless the search was cut short."""
+        self.expanded = int(store.status[DONE])
+        """States from this number on have no edges yet; that is none of them unless the search was cut short.
+        """
         self.complete = self.expanded == found
         store.vanishing[self.expanded : self.size] = False
         self._keys = store.keys[: self.size * packing.words].reshape(self.size, packing.words)
-        store.offsets[store.count[DONE] + 1 : self.size + 1] = edges
+        store.offsets[store.status[DONE] + 1 : self.size + 1] = edges
         self.graph = Graph(store.offsets[: self.size + 1], store.targets[:edges], store.weights[:edges])
         self.outcomes: Ints = store.outcomes[:edges]
         self.vanishing: Flags = store.vanishing[: self.size]
@@ -83,7 +85,10 @@ class StateSpace:
         return list(values.tolist())
 
     def evaluate(self, term: Term, constants: Evaluator, needed: Flags | None = None) -> Floats:
-        """The term in every state. It must be finite where `needed`, by default in settled states, and is 0 elsewhere."""
+        """The term in every state.
+
+        It must be finite where `needed`, by default in settled states, and is 0 elsewhere.
+        """
         values = evaluate_over(term, constants, self.column, self.size)
         needed = self.settled if needed is None else needed
         values = np.where(needed, values, 0.0)
@@ -141,21 +146,21 @@ def explore(
     store = _new_store(instance, packing, step.next)
     work_per_edge = 12 + len(highs) + program.size // (len(program.outcomes) + 1)
     with progress.task("Exploring states") as update:
-        while store.count[DONE] < store.count[FOUND]:
-            budget = min(_LARGEST_CHUNK, 512 + int(store.count[EDGES]))
+        while store.status[DONE] < store.status[FOUND]:
+            budget = min(_LARGEST_CHUNK, 512 + int(store.status[EDGES]))
             kernel(search.search, budget * work_per_edge // 4, program.code)(
                 program.code, program.tables, packing, store, step, budget
             )
             if step.fault[0]:
-                path = StateSpace(instance, packing, store).path_to(int(store.count[DONE]))
+                path = StateSpace(instance, packing, store).path_to(int(store.status[DONE]))
                 raise faults.explain(program, instance, step, path)
-            if store.count[FOUND] > min(max_states, _MOST_STATES):
+            if store.status[FOUND] > min(max_states, _MOST_STATES):
                 if excerpt:
                     break
                 raise too_many_states(max_states)
-            if store.count[FULL]:
+            if store.status[FULL]:
                 store = _grown(store, packing)
-            update(store.count[DONE], None)
+            update(store.status[DONE], None)
     space = StateSpace(instance, packing, store)
     if not math.isfinite(space.graph.weights.sum()):
         raise SpecError.at(None, "the rates add up to more than the limit on number size, 1e308")
@@ -194,7 +199,7 @@ def _new_store(instance: Instance, packing: Packing, start: Floats) -> Store:
     slots = np.zeros(2 * states, np.int32)
     slots[search.first_slot(keys[: packing.words].tolist(), packing.words, 2 * states - 1)] = 1
     return Store(
-        count=np.array([0, 1, 0, 0, 0, 0, 0]),
+        status=np.array([0, 1, 0, 0, 0, 0, 0]),
         keys=keys,
         waiting=np.empty(search.MOST_WAITING * packing.words, np.int64),
         slots=slots,
@@ -212,8 +217,8 @@ def _new_store(instance: Instance, packing: Packing, start: Floats) -> Store:
 
 
 def _grown(store: Store, packing: Packing) -> Store:
-    out_of_edges, store.count[FULL] = store.count[FULL] == search.NO_EDGE_ROOM, 0
-    if store.count[FOUND] + search.MOST_WAITING >= store.state_room:
+    out_of_edges, store.status[FULL] = store.status[FULL] == search.NO_EDGE_ROOM, 0
+    if store.status[FOUND] + search.MOST_WAITING >= store.state_room:
         states = store.state_room * (4 if store.state_room < 2**18 else 2)
         store = store._replace(
             keys=_longer(store.keys, (states + 1) * packing.words),
@@ -223,7 +228,7 @@ def _grown(store: Store, packing: Packing) -> Store:
             slot_mask=2 * states - 1,
             state_room=states,
         )
-        kernel(search.rehash, 10 * store.count[FOUND])(store, packing.words)
+        kernel(search.rehash, 10 * store.status[FOUND])(store, packing.words)
     if out_of_edges:
         edges = store.edge_room * (4 if store.edge_room < 2**22 else 2)
         grown: dict[str, Any] = {

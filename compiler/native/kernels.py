@@ -1,4 +1,4 @@
-"""Runs a kernel in the interpreter while that is quicker than loading a compiler, and as machine code after."""
+"""Interprets a kernel while that is quicker than loading a compiler, and runs machine code after."""
 
 import contextlib
 import ctypes
@@ -21,7 +21,7 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 _MODEL_CODE, _FIRST_KERNEL, _FURTHER_KERNEL = 1_200_000, 600_000, 200_000
-"""A kernel is interpreted until its inner-loop steps, over all calls, have cost about as much as compiling it."""
+"""A kernel is interpreted until all its calls have cost about as much as compiling it."""
 _ALWAYS_INTERPRETED = 40_000
 """Below this, not even loading machine code from the cache pays."""
 
@@ -140,7 +140,7 @@ def kernel(function: Callable[_P, _R], work: float, *statics: Any) -> Callable[_
     if found.work <= _ALWAYS_INTERPRETED or (
         found.work <= found.compiling_cost and not found.was_compiled_before
     ):
-        return found.interpreted
+        return cast(Callable[_P, _R], found.interpreted)
     with _COMPILING:
         return found.native
 

@@ -98,9 +98,7 @@ def transitions_of(modules: list[tree.Module], shared: set[str]) -> Iterator[Tra
     by_action: dict[str, dict[str, list[tuple[tree.Command, tree.Choice]]]] = {}
     for module in modules:
         own = shared | {variable.name for variable in module.variables}
-        for command, choice in (
-            (command, choice) for command in module.commands for choice in command.choices
-        ):
+        for command, choice in [(each, choice) for each in module.commands for choice in each.choices]:
             for update in choice.updates:
                 assert isinstance(update.target, s.Name)
                 if update.target.name not in own:
@@ -117,7 +115,8 @@ def transitions_of(modules: list[tree.Module], shared: set[str]) -> Iterator[Tra
             span = next(iter(parts.values()))[0][0].span
             raise SpecError.at(
                 span,
-                f"the action `{action}` is past the limit on family size, {limits.FAMILY_SIZE:,} combinations",
+                f"the action `{action}` is past the limit on family size, "
+                f"{limits.FAMILY_SIZE:,} combinations",
             )
         yield from (_together(action, "", combination) for combination in itertools.product(*parts.values()))
 

@@ -74,7 +74,8 @@ class _Exporter:
                 )
             domain = "bool" if kind == "bool" else f"[{int(low)}..{int(max(high, low + 1))}]"
             lines.append(
-                f"{name} : {domain} init {self.words.literal(float(table[self._process.start.argmax(), position]), kind)};"
+                f"{name} : {domain} init "
+                f"{self.words.literal(float(table[self._process.start.argmax(), position]), kind)};"
             )
         return lines or [f"{self.words.name('no state')} : bool init false;"]
 
@@ -117,7 +118,10 @@ class _Exporter:
         if not rate.is_constant or not self._instance.constants.or_nan(rate) > 0:
             guard += f" & {words.text(rate, True)} > 0"
         updates = " & ".join(f"({words.variable(variable)}' = {text})" for variable, text in new.items())
-        return f"[{words.name(event.label, 'action')}] {guard} -> {words.text(rate, True)} : {updates or 'true'};"
+        return (
+            f"[{words.name(event.label, 'action')}] {guard} -> {words.text(rate, True)} : "
+            f"{updates or 'true'};"
+        )
 
     def _assignments(self, node: int, prime: str = "") -> list[str]:
         values = map(self.words.literal, self._states.table[node].tolist(), self._kinds)
@@ -131,7 +135,8 @@ class _Exporter:
         if len(moves.sources) > _MOST_LISTED:
             raise TooLarge.at(
                 None,
-                f"this model must be exported state by state, which is limited to {_MOST_LISTED:,} transitions",
+                "this model must be exported state by state, which is limited to "
+                f"{_MOST_LISTED:,} transitions",
             )
         lines = []
         for source, target, event, rate in sorted(

@@ -8,10 +8,11 @@ from sojourn.compiler.instance import Instance
 from sojourn.compiler.terms import Term, walk
 
 _KEYWORDS = frozenset(
-    """A bool C ceil clock const ctmc ctmdp deadlock double dtmc E endinit endinvariant endmodule endobservables endrewards
-    endsystem F false filter floor formula func G global I init int invariant label log ma max mdp min mod module
-    nondeterministic observable observables of P Pmax Pmin pomdp popta pow prob probabilistic pta R rate rewards Rmax
-    Rmin round S smg stochastic system T true U W X player endplayer LRA multi quantile""".split()
+    """A bool C ceil clock const ctmc ctmdp deadlock double dtmc E endinit endinvariant endmodule
+    endobservables endrewards endsystem F false filter floor formula func G global I init int
+    invariant label log ma max mdp min mod module nondeterministic observable observables of P Pmax
+    Pmin pomdp popta pow prob probabilistic pta R rate rewards Rmax Rmin round S smg stochastic
+    system T true U W X player endplayer LRA multi quantile""".split()
 )
 _INFIX = {
     "add": "+",
@@ -26,8 +27,9 @@ _INFIX = {
 }
 _FORMS = {
     "neg": "(-{0})", "abs": "max({0}, -{0})", "div": "(1.0 * {0} / {1})", "pow": "pow(1.0 * {0}, 1.0 * {1})",
-    "mod": "({0} - {1} * floor(1.0 * {0} / {1}))", "floor": "floor({0})", "ceil": "ceil({0})", "rest": "max(0, 1 - {0})",
-    "sqrt": "pow(1.0 * {0}, 0.5)", "exp": f"pow({math.e!r}, 1.0 * {{0}})", "whole": "floor({0} + 0.5)",
+    "mod": "({0} - {1} * floor(1.0 * {0} / {1}))", "floor": "floor({0})", "ceil": "ceil({0})",
+    "rest": "max(0, 1 - {0})", "sqrt": "pow(1.0 * {0}, 0.5)", "exp": f"pow({math.e!r}, 1.0 * {{0}})",
+    "whole": "floor({0} + 0.5)",
 }  # fmt: skip
 _LONGEST = 100_000
 

@@ -22,7 +22,8 @@ def import_model(source: Source, properties: Source | None, name: str, folder: P
     items = parse_model(source)
     importer = _Importer(items)
     asked = importer.add(parse_properties(properties, importer.taken) if properties else [])
-    measures, refused = {}, {}
+    measures: dict[str, Any] = {}
+    refused = {}
     for position, each in enumerate(asked, 1):
         label = each.name or f"property{position}"
         if label in measures or label in refused:

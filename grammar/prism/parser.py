@@ -32,8 +32,8 @@ _CLASSES = {
 _TEMPORAL_CLASSES = ("OPERATOR", "TEMPORAL", "UNTIL")
 _OPERATOR_WORDS = {"&": "and", "|": "or", "!": "not"}
 _UNSUPPORTED = {
-    "init": "`init ... endinit`, a set of initial states,", "system": "`system ... endsystem`", "clock": "`clock`",
-    "invariant": "`invariant`", "observables": "`observables`", "player": "`player`",
+    "init": "`init ... endinit`, a set of initial states,", "system": "`system ... endsystem`",
+    "clock": "`clock`", "invariant": "`invariant`", "observables": "`observables`", "player": "`player`",
     "filter": "`filter`", "multi": "`multi`", "E": "the quantifier `E`", "A": "the quantifier `A`",
 }  # fmt: skip
 

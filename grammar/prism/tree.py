@@ -1,4 +1,7 @@
-"""The parts of a PRISM file that have no twin in a spec. Expressions and the rest use the spec's own nodes."""
+"""The parts of a PRISM file that have no twin in a spec.
+
+Expressions and the rest use the spec's own nodes.
+"""
 
 from dataclasses import dataclass
 

@@ -27,7 +27,10 @@ class Density:
         self.masses = np.exp(heights - self._log_total)
         self._unresolved = 100 * float(self.masses[panels.unresolved].sum())
         if self._unresolved > _MOST_UNRESOLVED:
-            message = "the variance vanishes at an end of the range, and the density there is too singular to integrate"
+            message = (
+                "the variance vanishes at an end of the range, "
+                "and the density there is too singular to integrate"
+            )
             raise SolveError.at(
                 model.instance.flat.variables[0].span, message, "move that end inwards, or use --method exact"
             )

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from sojourn.compiler.markov.graph import Graph
-from sojourn.compiler.native.types import Flags, Floats
+from sojourn.compiler.native.types import Flags, Floats, Longs
 from sojourn.grammar.diagnostics import SolveError
 from sojourn.runtime.diffusion.domain import Domain, FarEnd
 from sojourn.runtime.diffusion.panels import resolve, subdivided
@@ -75,7 +75,7 @@ def solve(domain: Domain, requests: list[Request], tolerance: float) -> list[Est
 def _closure(domain: Domain, bound: Bound | None, nodes: Floats) -> Flags:
     """Where a condition holds or begins to: a diffusion that touches a region enters it."""
     between = domain.holds(bound, (nodes[1:] + nodes[:-1]) / 2)
-    return np.append(between, False) | np.append(False, between) | domain.holds(bound, nodes)
+    return np.asarray(np.append(between, False) | np.append(False, between) | domain.holds(bound, nodes))
 
 
 def _at_start(domain: Domain, request: Request, stopped: bool) -> Estimate:
@@ -132,7 +132,7 @@ class _Grid:
 
     def _reward(self, request: Request) -> Floats:
         if request.kind in ("reach", "survive"):
-            return (self._target == (request.kind == "reach")).astype(float)
+            return np.asarray(self._target == (request.kind == "reach"), float)
         averages = np.bincount(
             self._cell, (self._shares * self._domain.reward(request, self._panels.x)).sum(axis=1)
         )
@@ -186,7 +186,7 @@ class _Grid:
         return replies
 
 
-def _log_sums(logs: Floats, group: Floats) -> Floats:
+def _log_sums(logs: Floats, group: Longs) -> Floats:
     """The logarithm of the sum of exponentials, over each run of rows with one group number."""
     starts = np.flatnonzero(np.diff(group, prepend=-1))
     top = np.maximum.reduceat(logs.max(axis=1), starts)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from sojourn.compiler.diffusion import Coefficients
-from sojourn.compiler.native.types import Flags, Floats
+from sojourn.compiler.native.types import Flags, Floats, Longs
 from sojourn.compiler.resources import TooLarge
 
 ORDER = 12
@@ -86,7 +86,7 @@ def resolve(model: Coefficients, edges: Floats, jumps: Floats, everywhere: bool 
     return Panels(edges, x, pull, variance, potential, stuck, round_off)
 
 
-def subdivided(edges: Floats, pieces: Floats) -> Floats:
+def subdivided(edges: Floats, pieces: Longs) -> Floats:
     """Each interval cut into so many equal pieces."""
     owner = np.repeat(np.arange(len(pieces)), pieces)
     within = np.arange(len(owner)) - (np.cumsum(pieces) - pieces)[owner]

@@ -10,7 +10,7 @@ import numpy as np
 from sojourn.compiler.arrays import evaluate_over
 from sojourn.compiler.eventual import last_change
 from sojourn.compiler.markov.space import StateSpace, too_many_states
-from sojourn.compiler.native.types import Floats
+from sojourn.compiler.native.types import Flags, Floats
 from sojourn.compiler.program import enabled_copies, enabled_rate
 from sojourn.compiler.terms import apply
 from sojourn.grammar.diagnostics import SolveError
@@ -23,7 +23,7 @@ _SAMPLES = 400
 _FAR = 2.0**40
 
 
-def sample_states(space: StateSpace, among: Floats | None = None) -> Floats:
+def sample_states(space: StateSpace, among: Flags | None = None) -> Floats:
     """The values of up to some hundred states, spread evenly, one to a row."""
     numbers = np.flatnonzero(space.settled | space.vanishing if among is None else among)
     numbers = (
@@ -73,7 +73,7 @@ def steps_within_cut(exact: Exact, level: int) -> float:
             rises = np.maximum(levels[graph.targets] - levels[graph.sources()], 0)
             if climb := graph.row_sums(graph.weights * rises).max():
                 steps = min(steps, (cut - exact.instance.low[variable]) * fastest / (24 * climb))
-    return steps
+    return float(steps)
 
 
 class Crowding:

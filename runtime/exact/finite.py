@@ -155,7 +155,7 @@ class Finite:
         lost = abs(spent.dot(leaving)[0] + start[beyond].sum())
         arrives = abs(spent.dot(arriving)[0])
         replies = []
-        for (request, reward), folded in zip(group, rewards, strict=True):
+        for (request, _), folded in zip(group, rewards, strict=True):
             value, error = spent.dot(folded)
             if request.kind in ends:
                 replies.append(

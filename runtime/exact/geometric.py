@@ -192,9 +192,10 @@ def _block_rates(graph: Graph, block: Any, neighbours: list[Any]) -> list[Floats
 def _drift(
     process: Process, variable: int, shape: _Repeating, phase_rates: Floats
 ) -> tuple[float, float] | None:
-    """The mean rates at which the level rises and falls; None unless the phases have one closed class that moves."""
+    """The mean rates of rising and falling; None unless the phases have one closed class that moves."""
     graph, block = process.graph, shape.blocks[1]
-    phases = Graph.from_edges(len(block), *np.nonzero(phase_rates), phase_rates[phase_rates != 0])
+    sources, targets = np.nonzero(phase_rates)
+    phases = Graph.from_edges(len(block), sources, targets, phase_rates[sources, targets])
     levels = process.space.column(variable)[process.states]
     jumps = levels[graph.targets] - levels[graph.sources()]
     pulls = [graph.row_sums(graph.weights * np.maximum(side * jumps, 0))[block] for side in (1, -1)]
@@ -205,7 +206,8 @@ def _drift(
             phases, np.eye(len(block))[np.argmax(found.of_state == each)], ones, Goal([], 1e-12)
         ).values
         rates.append((float(shares @ pulls[0]), float(shares @ pulls[1])))
-    # Several classes arise when the level keeps its remainder by the block's height, and then all drift alike.
+    # Several classes arise when the level keeps its remainder by the block's height, and then all drift
+    # alike.
     return max(rates, key=lambda pair: pair[0] - pair[1]) if all(map(any, rates)) else None
 
 
@@ -221,7 +223,7 @@ def _sojourns(rates: Floats, leaving: Floats) -> Floats:
 
 
 def _first_descent(down: Floats, level: Floats, up: Floats) -> Floats:
-    """The phase in which the block below is first entered, by logarithmic reduction (Latouche and Ramaswami, 1993)."""
+    """The entry phase of the block below, by logarithmic reduction (Latouche and Ramaswami, 1993)."""
     spent = _sojourns(level, (down + up).sum(axis=1))
     down, up = spent @ down, spent @ up
     descent, undecided = down, up

@@ -32,7 +32,7 @@ def solve(
     process: Process, rewards: list[Reward], asks: list[Ask], tolerance: float, effort: Effort
 ) -> list[Reply]:
     """If the process has a cut-off, the last ask for each time must be the chance of having passed it."""
-    replies = {}
+    replies: dict[Ask, Reply] = {}
     times = sorted({ask.time for ask in asks})
     with progress.task("Inverting transforms") as update:
         for done, time in enumerate(times):

@@ -65,7 +65,7 @@ def _is_steady(speed: Numbers) -> bool:
 
 
 class Lives:
-    """`damping` and `highest` are the real part and the largest modulus of the transform arguments to come."""
+    """`damping` and `highest` are the real part and the largest modulus of the transform arguments."""
 
     def __init__(self, process: Process, effort: Effort, damping: float = 0.0, highest: float = 0.0) -> None:
         self._moves, self._exits = process.graph.matrix(), process.graph.exit_rates()
@@ -139,7 +139,7 @@ class Lives:
     def _skip_pauses(
         self, steps: Any, diagonal: Numbers, clock: GeneralClock, running: Flags
     ) -> tuple[Any, Any]:
-        """The running nodes' rows with pauses cut out, and a function that adds the pauses' rewards to theirs."""
+        """The running nodes' rows without pauses, and a function that adds the pauses' rewards."""
         paused = clock.started & ~running
         if paused.any():
             paused &= can_reach(Graph.from_matrix(abs(steps)).without_rows(~paused), running)

@@ -54,7 +54,7 @@ class JumpCounts:
         )
 
     def coefficients(self, s: complex) -> tuple[Numbers, Numbers]:
-        """By the number of jumps so far: the chance that the time ends, and the time spent, discounted at `s`."""
+        """By jumps so far: the chance that the time ends, and the time spent, discounted at `s`."""
         if not s:
             ending = self._weights @ self._chances
             return ending, poisson.exceeding(ending) / self.rate

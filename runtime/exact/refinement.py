@@ -153,7 +153,7 @@ def _verdict(
 
 
 def _best_so_far(history: list[Found], failure: SojournError) -> Estimate | SojournError:
-    """Past the reach of general clocks, an answer that is plainly converging is given with its larger error."""
+    """Past the reach of general clocks, a plainly converging answer is given with its larger error."""
     if isinstance(failure, NeedsSimulation) and len(history) >= 3:
         last = history[-1]
         earlier, latest = np.abs(np.diff([found.estimate.value for found in history[-3:]]))

@@ -10,7 +10,8 @@ from sojourn.compiler.terms import Term
 from sojourn.runtime.requests import Bound, Request
 
 SLOPE_STEP = 2.0**-100
-"""While a slope is taken, each number x travels as x + i * SLOPE_STEP * x', and arithmetic carries x' along."""
+"""While a slope is taken, each number x travels as x + i * SLOPE_STEP * x', and arithmetic carries x' along.
+"""
 
 
 class Rewards:
@@ -21,7 +22,8 @@ class Rewards:
     def region(self, condition: Bound | None) -> Flags:
         if condition is None:
             return np.zeros(self.process.graph.size, bool)
-        return self.process.space.evaluate(condition.term, condition.constants)[self.process.states] != 0
+        values = self.process.space.evaluate(condition.term, condition.constants)
+        return values[self.process.states].astype(bool)
 
     def of(self, request: Request, target: Flags | None = None) -> Reward:
         """Requests that differ only in their time get the same object."""

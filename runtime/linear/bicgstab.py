@@ -33,7 +33,7 @@ class Run:
         self, balance: Balance, x: Floats, source: Floats | None = None, stop: threading.Event | None = None
     ) -> None:
         self._balance, self._source, self._stop = balance, source, stop
-        self.x = x
+        self.x, self.residual = x, math.inf
         self._vectors = _Vectors._make([x, *(np.empty_like(x) for _ in range(5)), np.zeros(3)])
         self._step = kernel(_step, math.inf)
         self._restart()
@@ -109,7 +109,10 @@ def _sweep_with_source(balance: Balance, x: Floats, source: Floats) -> None:
 
 
 def _step(balance: Balance, v: _Vectors) -> bool:
-    """One step on (I - T) x = 0, where T is a sweep; False on a breakdown. `image` enters as a copy of `direction`."""
+    """One step on (I - T) x = 0, where T is a sweep; False on a breakdown.
+
+    `image` enters as a copy of `direction`.
+    """
     sweep(balance, v.image)
     along = 0.0
     for i in range(balance.size):

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from sojourn.compiler.markov.graph import Graph
+from sojourn.compiler.markov.graph import Graph, Numbers
 from sojourn.compiler.native.types import Floats
 from sojourn.compiler.resources import memory_limit
 from sojourn.runtime.linear.elimination import TINY_PIVOT, Factor
@@ -69,9 +69,12 @@ def eliminate(graph: Graph, root: int, budget: float) -> Vector | None:
 
 
 def _eliminate_dense(graph: Graph) -> Floats | None:
-    """Small chains with many edges are quick in NumPy, with no kernel to compile. None on overflow or underflow."""
+    """Small chains with many edges are quick in NumPy, with no kernel to compile.
+
+    None on overflow or underflow.
+    """
     size = graph.size
-    rates = np.bincount(
+    rates: Numbers = np.bincount(
         graph.sources() * size + graph.targets, graph.weights / graph.weights.max(), size**2
     ).reshape(size, size)
     values = np.ones(size)

@@ -44,9 +44,9 @@ class Factor:
         fronts, size, blocks = plan.fronts, len(plan.order), len(plan.fronts.children)
         entries = int(fronts.lower_starts[-1])
         self._work = work = _Work(
-            np.zeros(3, np.int64), np.empty(plan.widest**2), np.empty(size, np.int32), np.empty(plan.widest, np.int32),
-            np.empty(plan.stack_size), np.empty(blocks, np.int64), np.empty(size), np.empty(entries),
-            np.empty(entries * keep_upper), keep_upper,
+            np.zeros(3, np.int64), np.empty(plan.widest**2), np.empty(size, np.int32),
+            np.empty(plan.widest, np.int32), np.empty(plan.stack_size), np.empty(blocks, np.int64),
+            np.empty(size), np.empty(entries), np.empty(entries * keep_upper), keep_upper,
         )  # fmt: skip
         run = kernel(_factor, plan.operations / 2 + 2 * entries + len(weights))
         with progress.task("Eliminating states") as update:
@@ -61,7 +61,8 @@ class Factor:
         start, end = self._plan.fronts.starts[block : block + 2].tolist()
         front, pivots, count = self._work.front, self._work.pivots[start:], end - start
         matrix = front[: width * width].reshape(width, width)
-        # Two sizes of panel: the narrow ones update only their wide one, so most work is in few, large products.
+        # Two sizes of panel: the narrow ones update only their wide one, so most work is in few, large
+        # products.
         for outer in range(0, count, 4 * _PANEL):
             outer_end = min(count, outer + 4 * _PANEL)
             for first in range(outer, outer_end, _PANEL):
@@ -79,7 +80,7 @@ class Factor:
 
     @property
     def underflowed(self) -> bool:
-        """Whether some state could hardly be left for those after it, so that small rates may have been lost."""
+        """Whether some state could hardly be left for later ones, so that small rates may be lost."""
         return bool(self._work.pivots[:-1].min(initial=1) <= TINY_PIVOT)
 
     def balanced(self) -> Floats:
@@ -89,7 +90,10 @@ class Factor:
         return self._by_state(values / values.max())
 
     def time_spent(self, start: Floats) -> Floats:
-        """From a start of either sign, the time in each state before the root is entered. Needs `keep_upper`."""
+        """From a start of either sign, the time in each state before the root is entered.
+
+        Needs `keep_upper`.
+        """
         pushed = start[self._plan.order]
         fronts = self._plan.fronts
         kernel(_push, len(self._work.lower))(fronts, len(fronts.children), self._work.upper, pushed)
@@ -121,7 +125,10 @@ def _copy(into: Floats, row: Floats, count: int) -> None:
 
 
 def _eliminate(front: Floats, width: int, first: int, last: int, reach: int, pivots: Floats) -> None:
-    """Eliminate the states `first:last`. Later rows are updated up to column `reach`. Diagonals are never read."""
+    """Eliminate the states `first:last`.
+
+    Later rows are updated up to column `reach`. Diagonals are never read.
+    """
     for row in range(first, width):
         entries = front[row * width :]
         end = width if row < last else reach

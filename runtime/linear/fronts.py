@@ -37,7 +37,7 @@ class Plan:
 
     @property
     def bytes(self) -> float:
-        return 8.0 * (self.fronts.lower_starts[-1] + self.stack_size + 2 * self.widest**2)
+        return 8 * float(self.fronts.lower_starts[-1] + self.stack_size + 2 * self.widest**2)
 
 
 def plan_for(graph: Graph, neighbours: Neighbours, ordering: Ordering) -> Plan:

@@ -1,4 +1,4 @@
-"""A rough stationary vector in a few sweeps, which becomes exact where few states hold nearly all the mass."""
+"""A rough stationary vector in a few sweeps, made exact where few states hold nearly all the mass."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from sojourn.compiler.markov.graph import Graph
 from sojourn.compiler.native.kernels import kernel
-from sojourn.compiler.native.types import Floats, Ints
+from sojourn.compiler.native.types import Floats, Ints, Longs
 from sojourn.compiler.resources import check_memory
 from sojourn.runtime.linear import direct
 from sojourn.runtime.linear.sweeps import Balance, balance_of, relax
@@ -20,8 +20,11 @@ _UNSURE = 100
 
 
 class Guess:
-    """Sweeps settle neighbouring states quickly but move mass far only slowly. So states are lumped into layers by
-    their distance from the first, and the small chain between layers is solved to weigh them."""
+    """Sweeps settle neighbouring states quickly but move mass far only slowly.
+
+    So states are lumped into layers by their distance from the first, and the small chain between layers is
+    solved to weigh them.
+    """
 
     def __init__(self, graph: Graph) -> None:
         check_memory(28 * len(graph.targets) + 200 * graph.size, "solving the chain")
@@ -50,7 +53,7 @@ class Guess:
                 return found
         return None
 
-    def _weigh(self, core: Ints) -> Vector | None:
+    def _weigh(self, core: Longs) -> Vector | None:
         balance, layers = self.balance, int(self._layers[-1]) + 1
         group = self._layers.copy()
         group[core] = layers + np.arange(len(core))

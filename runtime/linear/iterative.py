@@ -50,7 +50,8 @@ def perturbed(x: Floats) -> Floats:
         * np.exp(random.uniform(-0.7, 0.7, 64).repeat(len(x) // 64 + 1))[: len(x)]
         * random.uniform(0.6, 1.4, len(x))
     )
-    return result / result.sum()
+    result /= result.sum()
+    return result
 
 
 def _converge(

@@ -110,7 +110,8 @@ def _arnoldi(
     replies: dict[Ask, Reply],
     update: progress.Update,
 ) -> None:
-    # Absorbing states are left out, and their rewards integrated from the flow into them: that avoids a cancellation.
+    # Absorbing states are left out, and their rewards integrated from the flow into them: that avoids a
+    # cancellation.
     graph, live = problem.graph, problem.graph.exit_rates() > 0
     resting = problem.rewards * ~live
     inflows = [
@@ -169,7 +170,8 @@ def _arnoldi(
 def _evaluate(projected: Numbers, seen: Numbers, step: float, asks: list[Ask]) -> tuple[Numbers, Numbers]:
     """Each answer from the projected resolvent, and the size of the terms that it is summed from.
 
-    The basis starts one step after the start. `seen` holds the rewards on the basis, and below them their flows into absorbing states.
+    The basis starts one step after the start. `seen` holds the rewards on the basis, and below them their
+    flows into absorbing states.
     """
     eigenvalues, vectors = np.linalg.eig(projected)
     weights = (
@@ -179,7 +181,8 @@ def _evaluate(projected: Numbers, seen: Numbers, step: float, asks: list[Ask]) -
     )
     floors, values, sizes = np.linalg.norm(seen, axis=1), [], []
     with np.errstate(all="ignore"):
-        # Eigenvalues of the resolvent lie in a disc; one that rounding has put outside belongs to a fast mode.
+        # Eigenvalues of the resolvent lie in a disc; one that rounding has put outside belongs to a fast
+        # mode.
         rates = np.where(eigenvalues.real > 0, (1 - 1 / eigenvalues) / step, -1e30 / step)
         for ask in asks:
             z = rates * ask.time

@@ -1,4 +1,4 @@
-"""Stationary vectors by multilevel aggregation (Horton and Leutenegger, 1994), for chains on which Krylov stalls.
+"""Stationary vectors by multilevel aggregation (Horton and Leutenegger, 1994), for when Krylov stalls.
 
 States that exchange the most flow are merged, level after level, so a rare link between two groups of
 states is in the end solved for directly. Cycles are accelerated by Anderson mixing of their logarithms.
@@ -56,7 +56,7 @@ class _Level:
         return np.maximum(x[self.balance.sources] * self.balance.shares * self.exits[self.targets], 1e-305)
 
     def _restrict(self, x: Floats, coarse: Balance, exits: Floats) -> Floats:
-        masses = np.bincount(self.group, x)
+        masses = np.asarray(np.bincount(self.group, x), float)
         rates = np.bincount(self._merged, self._flows(x)[self._crossing]) / masses[coarse.sources]
         exits[:] = np.bincount(coarse.sources, rates, coarse.size)
         coarse.shares[:] = rates / exits.repeat(np.diff(coarse.offsets))
@@ -151,7 +151,7 @@ def _strongest(offsets: Longs, others: Ints, flows: Floats, group: Ints, state: 
 
 
 def _gather(size: int, offsets: Longs, others: Ints, flows: Floats, group: Ints, members: Ints) -> None:
-    """Grow each group along links that are strong at both ends; a state left alone joins its strongest neighbour."""
+    """Grow groups along links that are strong at both ends; a lone state joins its strongest neighbour."""
     count = 0
     for seed in range(size):
         if group[seed] >= 0:

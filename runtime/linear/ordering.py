@@ -56,7 +56,10 @@ class Levels:
         self.widths = np.bincount(neighbours.level[states], minlength=1).astype(float)
 
     def in_sequence(self) -> Ordering:
-        """From the farthest level back to the root. Rates stay between neighbours, so they do not underflow."""
+        """From the farthest level back to the root.
+
+        Rates stay between neighbours, so they do not underflow.
+        """
         count = len(self._states)
         block = int(np.clip(self.widths.mean() / 2, 4, 48))
         ends = np.append(np.arange(block, count, block), count + len(self._last))

@@ -40,7 +40,7 @@ def solve(problem: Timed, asks: list[Ask]) -> list[Reply]:
 def propagate(
     graph: Graph, start: Numbers, times: list[float], rewards: Numbers
 ) -> tuple[Numbers, Numbers, int]:
-    """The distributions at rising, positive times, the integrals of the reward columns, and the squarings done."""
+    """The distributions at rising, positive times, the rewards' integrals, and the squarings done."""
     jump = np.zeros((graph.size, graph.size), graph.weights.dtype)
     np.add.at(jump, (graph.sources(), graph.targets), graph.weights)
     np.fill_diagonal(jump, 0)
@@ -48,7 +48,8 @@ def propagate(
     rate = float(exits.real.max()) or 1 / times[-1]
     np.fill_diagonal(jump, rate - exits)
     jump /= rate
-    # Many steps even for the shortest time, so that no likely path needs more jumps in one than the series has.
+    # Many steps even for the shortest time, so that no likely path needs more jumps in one than the series
+    # has.
     step = 2.0 ** max(-1000, math.floor(math.log2(min(0.5 / rate, times[0] / graph.size))))
     rests = np.fmod(times, step)
     counts = [_whole_steps(time, step) for time in times]

@@ -1,4 +1,7 @@
-"""Long-run distributions and times spent. Each comes down to the stationary vector of an irreducible chain."""
+"""Long-run distributions and times spent.
+
+Each comes down to the stationary vector of an irreducible chain.
+"""
 
 import numpy as np
 

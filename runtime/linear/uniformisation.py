@@ -126,7 +126,7 @@ class Uniformisation:
             chunk, spare = 1 + _CHUNK // int(self.step_work), np.empty_like(self.vector)
             for done in range(0, steps, chunk):
                 count = min(chunk, steps - done)
-                kernel(_steps, count * self.step_work)(
+                kernel(_steps, float(count * self.step_work))(
                     self._moves, self._stay, self._rewards, self.vector, spare, count, history[done:].ravel()
                 )
                 if count % 2:

@@ -13,7 +13,7 @@ EPSILON = float(np.finfo(float).eps)
 
 @dataclass(frozen=True)
 class Vector:
-    """While a slope is taken, imaginary parts hold the derivative, and the errors are those of the derivative."""
+    """While a slope is taken, imaginary parts hold the derivative, and the errors are its errors."""
 
     values: Numbers
     relative: float
@@ -66,7 +66,7 @@ class Vector:
     def errors(self) -> Numbers:
         """A bound on each entry's error."""
         size = np.abs(self.values.imag if np.iscomplexobj(self.values) else self.values)
-        return self.relative * size + (0 if self.absolute is None else self.absolute)
+        return np.asarray(self.relative * size + (0 if self.absolute is None else self.absolute))
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ from sojourn.runtime.simulation.tallies import (
 BATCHES = 16
 FINISHED, PAUSED, FAULT, NEEDS_ROOM, LONG_PATH = range(5)
 EVENTS, PATHS, PATH_EVENTS, BATCH, STARTED, ABSORBED = range(6)
-"""Positions in `Run.count`."""
+"""Positions in `Run.status`."""
 _MOST_INSTANTS = 20_000_000
 
 
@@ -45,7 +45,7 @@ class Timing(NamedTuple):
 
 class Run(NamedTuple):
     random: Longs
-    count: Longs
+    status: Longs
     now: Floats
     room: int
     held: Longs
@@ -91,7 +91,7 @@ def _fire_and_settle(
 ) -> bool:
     for _ in range(_MOST_INSTANTS):
         if event >= 0:
-            record_firing(tallies, sums, event, run.count[BATCH], step.state, code.width)
+            record_firing(tallies, sums, event, run.status[BATCH], step.state, code.width)
         if not _fire(code, tables, step, run, event):
             return False
         observer.observe(step.state, tallies.constants, sums.observed)
@@ -118,7 +118,7 @@ def _set_clocks(timing: Timing, step: Step, run: Run) -> bool:
 
 
 def _next_event(code: Code, timing: Timing, step: Step, run: Run) -> int:
-    """Choose the next event, put its time in `now[1]`, and move the clocks on to then. -1 if there is none."""
+    """Choose the next event (-1 if none), put its time in `now[1]`, and move the clocks on to then."""
     total = 0.0
     for each in range(code.events):
         run.weights[each] = step.rate[each] * step.copies[each] * timing.scale[each]
@@ -151,27 +151,27 @@ def _next_event(code: Code, timing: Timing, step: Step, run: Run) -> int:
 def _stay_in_batches(tallies: Tallies, step: Step, run: Run, sums: Sums, horizon: float, width: int) -> bool:
     """Record the stay, split at the batches' ends; returns whether the run goes on."""
     now = run.now[0]
-    while run.count[BATCH] < BATCHES:
-        end = horizon * (run.count[BATCH] + 1) / BATCHES
-        record_stay(tallies, sums, run.count[BATCH], min(end, run.now[1]) - now, step.state, width)
+    while run.status[BATCH] < BATCHES:
+        end = horizon * (run.status[BATCH] + 1) / BATCHES
+        record_stay(tallies, sums, run.status[BATCH], min(end, run.now[1]) - now, step.state, width)
         if run.now[1] <= end:
             return True
         now = end
-        run.count[BATCH] += 1
+        run.status[BATCH] += 1
     return False
 
 
 def advance(
-    code: Code, observer: Observer, tables: Tables, timing: Timing, tallies: Tallies, step: Step, run: Run, sums: Sums,
-    horizon: float, paths: int, until_events: int, report_long: bool,
+    code: Code, observer: Observer, tables: Tables, timing: Timing, tallies: Tallies, step: Step, run: Run,
+    sums: Sums, horizon: float, paths: int, until_events: int, report_long: bool,
 ) -> int:  # fmt: skip
     """Simulate one long run to the horizon or, if that is 0, so many paths."""
-    while run.count[PATHS] < paths:
-        if run.count[EVENTS] >= until_events:
+    while run.status[PATHS] < paths:
+        if run.status[EVENTS] >= until_events:
             return PAUSED
         event = -1
-        if run.count[STARTED] == 0:
-            run.count[STARTED], run.count[PATH_EVENTS], run.now[0] = 1, 0, 0.0
+        if run.status[STARTED] == 0:
+            run.status[STARTED], run.status[PATH_EVENTS], run.now[0] = 1, 0, 0.0
             for i in range(code.width):
                 step.state[i] = timing.initial[i]
             for clock in range(timing.clocks):
@@ -185,17 +185,17 @@ def advance(
             else:
                 goes_on = follow_path(tallies, sums, run.now[0], run.now[1], step.state, code.width)
             if not goes_on or event < 0:
-                run.count[STARTED], run.count[ABSORBED] = 0, int(event < 0)
-                run.count[PATHS] += 1
+                run.status[STARTED], run.status[ABSORBED] = 0, int(event < 0)
+                run.status[PATHS] += 1
                 continue
             run.now[0] = run.now[1]
         if not _fire_and_settle(code, observer, tables, tallies, step, run, sums, event):
             return FAULT
         if not _set_clocks(timing, step, run):
             return NEEDS_ROOM
-        run.count[EVENTS] += 1
-        run.count[PATH_EVENTS] += 1
-        length = run.count[PATH_EVENTS]
+        run.status[EVENTS] += 1
+        run.status[PATH_EVENTS] += 1
+        length = run.status[PATH_EVENTS]
         if report_long and length >= 256 and length & (length - 1) == 0:
             return LONG_PATH
     return FINISHED

@@ -98,7 +98,8 @@ class Experiment:
             stop = threading.Event()
             with ThreadPoolExecutor(min(self.options.jobs or cores(), runs)) as pool:
                 try:
-                    outcomes = list(pool.map(lambda task: run_job(*task, stop), tasks))
+                    started = [pool.submit(run_job, *task, stop) for task in tasks]
+                    outcomes = [each.result() for each in started]
                 finally:
                     stop.set()
         for outcome in outcomes:
@@ -157,5 +158,7 @@ def _hopeless(instance: Instance, tallies: list[Tally]) -> dict[int, frozenset[b
                 goals = space.evaluate(target.term, target.constants) != 0
                 lost = np.flatnonzero(~can_reach(space.graph, goals | ~(space.settled | space.vanishing)))
                 if len(lost):
-                    found[position] = frozenset(np.array(space.state(number)).tobytes() for number in lost)
+                    found[position] = frozenset(
+                        np.array(space.state(number), float).tobytes() for number in lost.tolist()
+                    )
     return found

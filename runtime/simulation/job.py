@@ -104,10 +104,10 @@ def _run(
     status = engine.PAUSED
     while (
         status in (engine.PAUSED, engine.LONG_PATH)
-        and run.count[EVENTS] < most_events
+        and run.status[EVENTS] < most_events
         and not (stop and stop.is_set())
     ):
-        until = min(most_events, int(run.count[EVENTS]) + chunk)
+        until = min(most_events, int(run.status[EVENTS]) + chunk)
         status = advance(
             code,
             observer,
@@ -134,6 +134,6 @@ def _run(
         table = np.array([sums.bin_values, sums.bin_weights])[:, tallies.histogram[tally] :][:, :BINS]
         histograms[tally] = table[:, table[1] > 0]
     return Outcome(
-        status, int(run.count[EVENTS]), float(run.now[0]), bool(run.count[ABSORBED]),
+        status, int(run.status[EVENTS]), float(run.now[0]), bool(run.status[ABSORBED]),
         sums.sums.reshape(BATCHES, -1), sums.faulty.reshape(tallies.size, -1), histograms, step,
     )  # fmt: skip

@@ -187,7 +187,10 @@ class _Paths(_Study):
 
 
 class _LongRuns(_Study):
-    """Long-run measures. Runs are independent and all begin at the start, so several closed classes are weighed rightly."""
+    """Long-run measures.
+
+    Runs are independent and all begin at the start, so several closed classes are weighed rightly.
+    """
 
     def __init__(self, instance: Instance, questions: list[Question], options: Options) -> None:
         levels = [
@@ -304,7 +307,9 @@ class _LongRuns(_Study):
 
 
 def _warm_up(batches: Floats) -> int:
-    """The batches to drop: those whose removal makes the mean most precise (MSER; White, 1997), and at least two."""
+    """The batches to drop: those whose removal makes the mean most precise (MSER; White, 1997), and at least
+    two.
+    """
     means = batches.mean(axis=0)
     scores = np.array([means[first:].var(axis=0) / (BATCHES - first) for first in range(BATCHES // 2 + 1)])
     return int(max(2, np.median(scores.argmin(axis=0)), (scores > 2 * scores.min(axis=0)).sum(axis=0).max()))

@@ -69,7 +69,7 @@ class Problem:
         self.settings = Settings(self.model, overrides, study.settings)
         self._solver = Solver(self.model, self.names, options)
         for expr in (study.objective, *(side for _, _, *pair in relations for side in pair)):
-            if isinstance(expr, s.Name) and getattr(model.names.measures.get(expr.name), "binders", ()):
+            if isinstance(expr, s.Name) and getattr(model.names.measures.get(expr.name), "binders", None):
                 raise SpecError.at(expr.span, f"`{expr.name}` is a family", "pick one member with `[...]`")
 
     def evaluate(self, values: Point) -> Design:

@@ -51,7 +51,7 @@ def compare_methods(
     simulation: Options | None = None,
     known: dict[str, Result] | None = None,
 ) -> MethodComparison:
-    """`simulation` replaces the options for that method, and `known` holds results that need not be found again."""
+    """`simulation` replaces the options for that method; `known` holds results already found."""
     model.bind(overrides)
     results, errors = {}, dict[str, SojournError]()
     for method in METHODS:
@@ -64,7 +64,8 @@ def compare_methods(
                 float(next(iter(result.values())))
             results[method] = result
         except SojournError as error:
-            # Rates at real states are the diffusion's own demand, so a fault there rules out only that method.
+            # Rates at real states are the diffusion's own demand, so a fault there rules out only that
+            # method.
             if not isinstance(error, SolveError) and method != "diffusion" and not results:
                 raise
             errors[method] = error

@@ -170,7 +170,7 @@ def _problem_of(shipped: bytes) -> Problem:
 
 
 def _in_full(model: CheckedModel, problem: Problem, best: Design, show: list[str] | None) -> Result:
-    """The spec's measures at the design, and the objective and constrained values where those are not among them."""
+    """The spec's measures at the design, with the objective and the constrained values."""
     result = Solver(model, show, problem.options).solve(problem.settings.at(best.values))
     asked = {
         name: m

@@ -84,7 +84,10 @@ def compare(model: CheckedModel, study: s.Published, overrides: Point, options: 
 
 
 def read_cases(model: CheckedModel, path: Path) -> tuple[list[str], list[Point]]:
-    """The varied parameters and the points. A blank cell keeps the default; a sweep's own results are passed over."""
+    """The varied parameters and the points.
+
+    A blank cell keeps the default; a sweep's own results are passed over.
+    """
     outputs = ["problem", *(name + suffix for name in model.names.measures for suffix in ("", "_error"))]
     sheet = read_sheet(path, _parameter_names(model), outputs)
     return sheet.columns, [{name: cell.value for name, cell in row.items()} for row in sheet.rows]

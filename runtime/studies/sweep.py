@@ -39,7 +39,7 @@ class Sweep(Sequence[Result]):
 
     @property
     def columns(self) -> dict[str, list[Any]]:
-        """The varied parameters, the measures, their errors and any problems: `pandas.DataFrame(sweep.columns)`."""
+        """Parameters, measures, errors and problems, as `pandas.DataFrame` takes them."""
         found = {name: [result.parameter(name) for result in self.results] for name in self.varied}
         for suffix, field in (("", "value"), ("_error", "error")):
             for name in self.measures:
