@@ -42,7 +42,7 @@ def breakpoints(
 
 
 def _changes(label: Term, constants: Evaluator, points: Floats, steps: bool) -> Floats:
-    """Bisect every interval whose ends differ, following both halves."""
+    """Divide every interval whose ends differ, again and again."""
 
     def side(x: Floats) -> Floats:
         values = values_at(label, constants, x)
@@ -51,16 +51,18 @@ def _changes(label: Term, constants: Evaluator, points: Floats, steps: bool) -> 
     sides = side(points)
     if not steps and np.count_nonzero(np.diff(sides)) > 50:
         return np.empty(0)
-    left, right, at_left, at_right = points[:-1], points[1:], sides[:-1], sides[1:]
-    for _ in range(56):
-        differ = at_left != at_right
-        if np.count_nonzero(differ) > _MOST_BREAKPOINTS:
+    grid, sides, bits = points[None], sides[None], 0
+    while True:
+        rows, columns = np.nonzero(sides[:, 1:] != sides[:, :-1])
+        left, right = grid[rows, columns], grid[rows, columns + 1]
+        if len(left) > _MOST_BREAKPOINTS:
             raise SolveError.at(
                 label.span, f"the drift and variance have more than {_MOST_BREAKPOINTS:,} pieces"
             )
-        left, right, at_left, at_right = left[differ], right[differ], at_left[differ], at_right[differ]
-        middle = (left + right) / 2
-        at_middle = side(middle)
-        left, right = np.append(left, middle), np.append(middle, right)
-        at_left, at_right = np.append(at_left, at_middle), np.append(at_middle, at_right)
-    return np.array([round(float(f"{x:.13g}"), 14) + 0.0 for x in left[at_left != at_right].tolist()])
+        if bits >= 56 or not len(left):
+            break
+        # A few intervals are cut into many parts at once, since each evaluation has a fixed cost.
+        step = 8 if len(left) < 16 else 1
+        grid, bits = np.linspace(left, right, 2**step + 1, axis=1), bits + step
+        sides = side(grid.ravel()).reshape(grid.shape)
+    return np.array([round(float(f"{x:.13g}"), 14) + 0.0 for x in left.tolist()])

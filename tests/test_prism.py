@@ -171,9 +171,8 @@ def _storm_values(model, properties, constants="", direct=False):
     if direct:
         # Storm's sound mode does not finish on stiff chains.
         options["environment"] = stormpy.Environment()
-        options["environment"].solver_environment.set_linear_equation_solver_type(
-            stormpy.EquationSolverType.eigen
-        )
+        eigen = stormpy.environments.EquationSolverType.EIGEN
+        options["environment"].solver().set_linear_equation_solver_type(eigen)
     return {
         name: stormpy.model_checking(built, each, **options).get_value(built.initial_states[0])
         for name, each in zip(names, asked, strict=True)

@@ -16,7 +16,7 @@ from sojourn.compiler.rewriting import product_of
 from sojourn.compiler.terms import QUERY, Term, apply, constant, walk
 from sojourn.grammar.diagnostics import SolveError
 
-_MOST_LISTED = 500_000
+_MOST_LISTED, _MOST_LOOPS = 500_000, 100
 
 
 def export_model(instance: Instance, title: str, max_states: int) -> tuple[str, str]:
@@ -27,6 +27,7 @@ def export_model(instance: Instance, title: str, max_states: int) -> tuple[str, 
         commands = exporter.commands()
     except NotExpressible:
         commands = exporter.listed_commands()
+    commands += exporter.waiting_commands()
     properties = [
         line for name, term in instance.flat.measures.items() for line in exporter.properties(name, term)
     ]
@@ -149,6 +150,12 @@ class _Exporter:
             updates = " & ".join(self._assignments(target, "'")) or "true"
             lines.append(f"[{action}] {self._is(source)} -> {rate!r} : {updates};")
         return lines
+
+    def waiting_commands(self) -> list[str]:
+        """Storm gives no reward in a state without a command, so absorbing states get a loop."""
+        absorbing = np.flatnonzero(np.diff(self._process.graph.offsets)[: self._process.size] == 0).tolist()
+        guards = map(self._is, absorbing) if len(absorbing) <= _MOST_LOOPS else ["true"]
+        return [f"[] {guard} -> 1 : true;" for guard in guards]
 
     def _by_state(self, term: Term) -> list[tuple[str, float]]:
         values = self._process.space.evaluate(term, self._instance.constants)[self._process.states]

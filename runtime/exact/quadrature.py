@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
 from scipy import special
 
 from sojourn.compiler.laws import Law
@@ -20,6 +19,8 @@ _DAMPED = 45.0
 """exp(-_DAMPED) counts as nothing in a transform."""
 _MOST_JUMPS = 2e6
 _DEVIATIONS = 13
+_SMALL_MEAN = 25
+"""Below this, Poisson probabilities are computed for all means together."""
 
 
 class JumpCounts:
@@ -41,17 +42,8 @@ class JumpCounts:
             raise NeedsSimulation.at(
                 None, f"a general time spans more than {_MOST_JUMPS:.0e} exponential moves"
             )
-        windows = [poisson.window(self.rate * time, _DEVIATIONS) for time in self._times.tolist()]
-        last = poisson.window(longest, _DEVIATIONS)
-        columns = [np.arange(first, first + len(chances)) for first, chances in windows]
-        self._chances = sparse.csr_array(
-            (
-                np.concatenate([[], *(chances for _, chances in windows)]),
-                np.concatenate([[], *columns]).astype(np.int32),
-                np.cumsum([0, *map(len, columns)]),
-            ),
-            (len(windows), last[0] + len(last[1])),
-        )
+        first, last = poisson.window(longest, _DEVIATIONS)
+        self._chances = _windows(self.rate * self._times, first + len(last))
 
     def coefficients(self, s: complex) -> tuple[Numbers, Numbers]:
         """By jumps so far: the chance that the time ends, and the time spent, discounted at `s`."""
@@ -66,6 +58,26 @@ class JumpCounts:
         # Inversion has an absolute error, so terms that only rare events need are dropped.
         count = max(2, np.flatnonzero(np.abs(ending) + np.abs(spent) * self.rate > 1e-15).max(initial=0) + 6)
         return ending[:count], np.array(spent[:count])
+
+
+def _windows(means: Floats, counts: int) -> Any:
+    """A sparse matrix with the Poisson probabilities of each mean as a row."""
+    small = means < _SMALL_MEAN
+    ratios = means[small, None] / np.arange(1, min(counts, _SMALL_MEAN + 11 * _DEVIATIONS))
+    block = np.cumprod(np.column_stack([np.exp(-means[small]), ratios]), axis=1)
+    large = [poisson.window(mean, _DEVIATIONS) for mean in means[~small].tolist()]
+    columns = [np.tile(np.arange(block.shape[1]), len(block))]
+    columns += [np.arange(first, first + len(chances)) for first, chances in large]
+    lengths = [block.shape[1]] * len(block) + [len(chances) for _, chances in large]
+    rows = sparse.csr_array(
+        (
+            np.concatenate([block.ravel(), *(chances for _, chances in large)]),
+            np.concatenate(columns),
+            np.cumsum([0, *lengths]),
+        ),
+        (len(means), counts),
+    )
+    return rows[np.argsort(np.argsort(~small, kind="stable"))]
 
 
 def _nodes(law: Law, rate: float, tail: float, frequency: float, order: int) -> tuple[Floats, Floats]:

@@ -15,7 +15,7 @@ from sojourn.runtime.linear.vector import EPSILON, Vector
 CHEAP, AFFORDABLE = 2e10, 2e12
 """Multiplications: what is done without trying anything else, and what is done when all else has failed."""
 _ROOT_ATTEMPTS = 4
-_MOST_DENSE = 700
+_MOST_DENSE, _PANEL = 1200, 32
 
 
 class Planner:
@@ -79,13 +79,16 @@ def _eliminate_dense(graph: Graph) -> Floats | None:
     ).reshape(size, size)
     values = np.ones(size)
     with np.errstate(all="ignore"):
-        for k in range(size - 1, 0, -1):
-            out, into = rates[k, :k], rates[:k, k]
-            if not (pivot := out.sum()) > TINY_PIVOT:
-                return None
-            into /= pivot
-            row, column = np.argmax(into != 0), np.argmax(out != 0)
-            rates[row:k, column:k] += np.outer(into[row:], out[column:])
+        for end in range(size, 1, -_PANEL):
+            first = max(1, end - _PANEL)
+            # A state's row and column take in the panel so far; the rest waits for one matrix product.
+            for k in range(end - 1, first - 1, -1):
+                rates[k, :k] += rates[k, k + 1 : end] @ rates[k + 1 : end, :k]
+                rates[:k, k] += rates[:k, k + 1 : end] @ rates[k + 1 : end, k]
+                if not (pivot := rates[k, :k].sum()) > TINY_PIVOT:
+                    return None
+                rates[:k, k] /= pivot
+            rates[:first, :first] += rates[:first, first:end] @ rates[first:end, :first]
         for k in range(1, size):
-            values[k] = (values[:k] * rates[:k, k]).sum()
+            values[k] = values[:k] @ rates[:k, k]
         return values / values.sum() if 1e-280 < values.min() <= values.max() < 1e280 else None
