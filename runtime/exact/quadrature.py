@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sparse
 from scipy import special
 
 from sojourn.compiler.laws import Law
