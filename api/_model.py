@@ -83,8 +83,9 @@ class Model:
         cases: PathLike | Iterable[Mapping[str, Any]] | None = None, show: Texts = None,
         measures: Texts = None, **keywords: Any,
     ) -> Sweep:  # fmt: skip
-        """Solve over ranges, given as `"N in 1..4"` or `{"N": [1, 2, 3]}`, and over `cases`: a CSV file or
-        dictionaries.
+        """Solve over ranges and cases.
+
+        A range is `"N in 1..4"` or `{"N": [1, 2, 3]}`; `cases` is a CSV file or a list of dictionaries.
         """
         overrides, options = _split(parameters, keywords)
         model, names = _tasks.asking(self._checked, show, measures)

@@ -179,9 +179,8 @@ def test_slopes_match_closed_forms(measure, closed_form, by):
     point[by] += 1e-30j
     found = solve(f"{TWO_STATE} measure m = {measure} measure d = slope(m, {by})")["d"]
     assert "differences" not in found.algorithm
-    assert_right(
-        found, complex(closed_form(mu=2 * point["l"] + 1, **point)).imag * 1e30, 1e-10, known_to=1e-13
-    )
+    stepped = closed_form(point["l"], 2 * point["l"] + 1, point["t"], point["p"])
+    assert_right(found, complex(stepped).imag * 1e30, 1e-10, known_to=1e-13)
 
 
 def test_slopes_of_queues():

@@ -307,9 +307,7 @@ class _LongRuns(_Study):
 
 
 def _warm_up(batches: Floats) -> int:
-    """The batches to drop: those whose removal makes the mean most precise (MSER; White, 1997), and at least
-    two.
-    """
+    """The batches to drop, two or more: those without which the mean is most precise (White's MSER)."""
     means = batches.mean(axis=0)
     scores = np.array([means[first:].var(axis=0) / (BATCHES - first) for first in range(BATCHES // 2 + 1)])
     return int(max(2, np.median(scores.argmin(axis=0)), (scores > 2 * scores.min(axis=0)).sum(axis=0).max()))
