@@ -134,10 +134,11 @@ class Model:
         **keywords: Any,
     ) -> Path:
         """Write the report, as HTML, Markdown or LaTeX by the path's extension."""
+        from sojourn.report.writing import write_report
+
         overrides, options = _split(parameters, keywords)
-        return _tasks.write_reports(
-            [self._checked], [overrides], Path(path), False, Path(templates) if templates else None, options
-        )[0]
+        folder = Path(templates) if templates else None
+        return write_report(self._checked, overrides, Path(path), folder, options)
 
     def __repr__(self) -> str:
         return f"<sojourn.Model {self.name}: {', '.join(self.measures) or 'no measures'}>"

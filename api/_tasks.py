@@ -1,6 +1,6 @@
 """What the command line and the Python API both do, from text that users give either."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -178,40 +178,3 @@ def _check_study(model: CheckedModel, study: s.Study, overrides: Point) -> None:
         Problem(model, study, overrides, Options())
         for each in study.ranges:
             ranges.values_of(model, each, base)
-
-
-def write_reports(
-    models: Sequence[CheckedModel],
-    overrides: Sequence[Point],
-    path: Path,
-    as_folder: bool,
-    templates: Path | None,
-    options: Options,
-) -> list[Path]:
-    """One report at `path`, or a folder of them with an index. Returns the pages written."""
-    from sojourn.grammar.files import write_files
-    from sojourn.report import pages
-    from sojourn.report.document import document_of
-
-    names = [model.name for model in models]
-    if as_folder and len({*names, "index"}) <= len(names):
-        raise SpecError.at(
-            None,
-            "these specs' reports would overwrite each other or the index",
-            "give the files different names",
-        )
-    targets = [path / f"{name}.html" for name in names] if as_folder else [path]
-    pages.format_of(targets[0])
-    documents = [document_of(model, given, options) for model, given in zip(models, overrides, strict=True)]
-    files = {
-        file: data
-        for document, target in zip(documents, targets, strict=True)
-        for file, data in pages.report_files(document, target, templates).items()
-    }
-    if as_folder:
-        targets.append(path / "index.html")
-        files[targets[-1]] = pages.render("index.html", templates, documents=documents).encode(
-            errors="replace"
-        )
-    write_files(files)
-    return targets

@@ -17,52 +17,44 @@ def compare() -> None:
     print_table(["A against B", "A", "B", "A / B"], rows)
 
 
-def _measured(workload: str, size: int) -> tuple[float, float]:
-    run = whole_process([sys.executable, _WORKLOADS, workload, size])
-    return float((run.output or "").split()[-1]), run.megabytes
+def _measured(workload: str, size: int, processes: int = 1) -> tuple[float, float]:
+    """The least of the seconds that the workload prints, and of its processes' peak memory."""
+    runs = [whole_process([sys.executable, _WORKLOADS, workload, size]) for _ in range(processes)]
+    return min(float((run.output or "").split()[-1]) for run in runs), min(run.megabytes for run in runs)
+
+
+def _quickest(*command: str) -> float:
+    return min(whole_process(command).seconds for _ in range(9))
 
 
 def _pairs() -> Iterator[tuple[str, float, float, str]]:
-    small, large, storm = (
-        _measured("explore", 511),
-        _measured("explore", 1618),
-        _measured("explore_by_storm", 511),
-    )
+    small, large = _measured("explore", 511, 7), _measured("explore", 1618, 7)
+    storm = _measured("explore_by_storm", 511, 7)
     yield "Exploring the tandem queue: stormpy's `build_model` against Sojourn", storm[0], small[0], "s"
     yield "Exploring ten times the states: time", large[0], small[0], "s"
     yield "Exploring ten times the states: the process's memory", large[1], small[1], "MB"
 
-    commands = [
-        [*SOJOURN, "solve", "standby_reliability"],
-        [sys.executable, "-c", "import numpy, scipy.sparse.linalg"],
-    ]
-    solving, importing = (min(whole_process(command).seconds for _ in range(9)) for command in commands)
     yield (
         "`sojourn solve standby_reliability` against importing `scipy.sparse.linalg`",
-        solving,
-        importing,
+        _quickest(*SOJOURN, "solve", "standby_reliability"),
+        _quickest(sys.executable, "-c", "import numpy, scipy.sparse.linalg"),
         "s",
     )
 
-    short, long, ciw = (
-        _measured("simulate", 10**7),
-        _measured("simulate", 10**8),
-        _measured("simulate_by_ciw", 500_000),
-    )
+    long, short = _measured("simulate", 10**8, 3), _measured("simulate", 10**7, 3)
+    ciw = _measured("simulate_by_ciw", 500_000, 3)
     yield "A million events of M/lognormal/3 at load 0.8, one core: Ciw against Sojourn", ciw[0], long[0], "s"
     yield "Simulating 10⁸ events against 10⁷: memory", long[1], short[1], "MB"
 
-    for what, first, second in [
-        (
-            "A 1,000-point sweep of a 66-state tandem queue: stormpy against Sojourn",
-            ("sweep_by_storm", 5),
-            ("sweep", 5),
-        ),
-        ("A 200-point reliability curve against its last point", ("curve", 200), ("curve", 1)),
-        (
-            "`ggr_diffusion` with 100,000 machines against 10,000",
-            ("diffusion", 100_000),
-            ("diffusion", 10_000),
-        ),
-    ]:
-        yield what, _measured(*first)[0], _measured(*second)[0], "s"
+    storm, ours = _measured("sweep_by_storm", 5), _measured("sweep", 5)
+    yield "A 1,000-point sweep of a 66-state tandem queue: stormpy against Sojourn", storm[0], ours[0], "s"
+
+    what = "A 200-point reliability curve against its last point"
+    yield f"{what}: 8,128 states", _measured("large_curve", 200)[0], _measured("large_curve", 1)[0], "s"
+    yield f"{what}: 11 states", _measured("curve", 200)[0], _measured("curve", 1)[0], "s"
+    curve = [*SOJOURN, "sweep", "standby_reliability", "--show", "reliability", "--vary"]
+    whole = _quickest(*curve, "t in 2.5..500 step 2.5"), _quickest(*curve, "t in [500]")
+    yield f"{what}: 11 states, as whole processes", *whole, "s"
+
+    large, small = _measured("diffusion", 100_000), _measured("diffusion", 10_000)
+    yield "`ggr_diffusion` with 100,000 machines against 10,000", large[0], small[0], "s"

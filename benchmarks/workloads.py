@@ -36,10 +36,12 @@ def _tandem_for_storm(capacity: int) -> tuple[Any, str]:
 
 
 def explore(capacity: int) -> float:
+    """Timed once: a repeat would get memory without page faults, but only for a small model."""
     from sojourn.compiler.markov import space
 
-    instance = _load(SPECS / "tandem.sj")._checked.bind({"c": capacity})
-    return best_time(lambda: space.explore(instance, 10**8))
+    model = _load(SPECS / "tandem.sj")._checked
+    space.explore(model.bind({"c": 100}), 10**8)
+    return best_time(lambda: space.explore(model.bind({"c": capacity}), 10**8), 1)
 
 
 def explore_by_storm(capacity: int) -> float:
@@ -47,7 +49,7 @@ def explore_by_storm(capacity: int) -> float:
 
     program, formula = _tandem_for_storm(capacity)
     program = stormpy.instantiate_constants(program, "lambda=1.7")[0]
-    return best_time(lambda: stormpy.build_model(program, stormpy.parse_properties(formula, program)))
+    return best_time(lambda: stormpy.build_model(program, stormpy.parse_properties(formula, program)), 1)
 
 
 def sweep(capacity: int) -> float:
@@ -73,6 +75,15 @@ def sweep_by_storm(capacity: int) -> float:
 def curve(points: int) -> float:
     model, times = _load("standby_reliability"), [500 * (i + 1) / points for i in range(points)]
     return best_time(lambda: model.sweep({"t": times}, show="reliability"), 20)
+
+
+def large_curve(points: int) -> float:
+    import sojourn
+
+    added = "param t = 1  measure reliability = survive(first == c, by = t)"
+    model = sojourn.loads((SPECS / "tandem.sj").read_text() + added)
+    times = [500 * (i + 1) / points for i in range(points)]
+    return best_time(lambda: model.sweep({"t": times}, show="reliability", c=63))
 
 
 def diffusion(machines: int) -> float:

@@ -3,12 +3,17 @@
 import contextlib
 import functools
 import os
+from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import Any
+
+import threadpoolctl
 
 from sojourn.grammar import limits
 from sojourn.grammar.diagnostics import SolveError
 
 _ASSUMED_MEMORY = 8e9
+_THREADED_STATES = 100_000
 
 
 class TooLarge(SolveError):
@@ -45,3 +50,13 @@ def check_memory(needed: float, what: str) -> None:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def blas_threads_for(states: int) -> AbstractContextManager[Any]:
+    """One thread for a small chain: it is as quick, and the last bits are the same here and on a worker."""
+    return _blas().limit(limits=1) if states < _THREADED_STATES else contextlib.nullcontext()
+
+
+@functools.cache
+def _blas() -> Any:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")

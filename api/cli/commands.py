@@ -318,6 +318,8 @@ def report(
     templates: Path | None,
 ) -> None:
     """Write a report as HTML, Markdown or LaTeX."""
+    from sojourn.report.writing import write_folder, write_report
+
     chosen = [*specs, *map(str, bundled().values() if everything else ())]
     if not chosen:
         raise SpecError.at(None, "name a spec, or give --all")
@@ -328,16 +330,15 @@ def report(
     inputs = [locate(spec) for spec in chosen]
 
     def write() -> None:
-        models, overrides = zip(*map(call.load, chosen), strict=True)
+        cases = [call.load(spec) for spec in chosen]
         inputs[len(chosen) :] = [
-            m.folder / each.file for m in models if m.folder for each in m.declarations(s.Published)
+            m.folder / each.file for m, _ in cases if m.folder for each in m.declarations(s.Published)
         ]
-        click.echo(
-            "\n".join(
-                f"wrote {page}"
-                for page in _tasks.write_reports(models, overrides, path, as_folder, templates, call.options)
-            )
-        )
+        if as_folder:
+            written = write_folder(cases, path, templates, call.options)
+        else:
+            written = [write_report(*cases[0], path, templates, call.options)]
+        click.echo("\n".join(f"wrote {page}" for page in written))
 
     if watch:
         from sojourn.cli.watching import keep_writing

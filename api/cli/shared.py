@@ -68,7 +68,9 @@ _OPTIONS = [
         help="Stop simulating here.",
     ),
     click.option("--seed", type=int, default=1, show_default=True, help="For simulation and searches."),
-    click.option("--jobs", type=int, help="Workers: by default all cores for simulation, and 1 otherwise."),
+    click.option(
+        "--jobs", type=int, help="Workers: by default all cores for simulation and for several reports."
+    ),
     click.option("--scheduler", metavar="ADDRESS", help="Share the work out through this Dask scheduler."),
     click.option("--props", metavar="FILE", help="Properties for a PRISM model."),
 ]

@@ -25,6 +25,8 @@ NO_EDGE_ROOM, NO_STATE_ROOM = 1, 2
 MOST_WAITING = 128
 BEYOND = -1
 """The target of a step past the cut-off of an unbounded variable."""
+_RUN = 16
+"""Adjacent slots. Probing steps over a whole run, so runs do not pile up."""
 _HUGE_DRAW = 1e12
 _TINY_MASS = 1e-290
 _DRAW_TERMS, _DRAW_TAIL = 300, 1e-30
@@ -65,19 +67,29 @@ class Store(NamedTuple):
 
 
 def first_slot(keys: Longs, words: int, slot_mask: int) -> int:
-    mixed = 0
+    """Keys that differ only in their last bits get adjacent slots, so neighbours share cache lines."""
+    mixed = keys[0] & (_RUN - 1)
     for word in range(words):
         mixed = ((mixed ^ keys[word]) * 0x9E3779B97F4A7C15) & 0x7FFFFFFFFFFFFFFF
         mixed = ((mixed ^ (mixed >> 31)) * 0xBF58476D1CE4E5B9) & 0x7FFFFFFFFFFFFFFF
-    return (mixed >> 32) & slot_mask
+    slot: int = ((mixed >> 32) + (keys[0] & (_RUN - 1))) & slot_mask
+    return slot
 
 
 def rehash(store: Store, words: int) -> None:
-    for state in range(store.status[FOUND]):
-        slot = first_slot(store.keys[state * words :], words, store.slot_mask)
-        while store.slots[slot] != 0:
-            slot = (slot + 1) & store.slot_mask
-        store.slots[slot] = state + 1
+    """In batches, so that the cache misses overlap. No keys are waiting, so their room holds the slots."""
+    for batch in range(store.status[FOUND] // MOST_WAITING + 1):
+        first = batch * MOST_WAITING
+        count, touched = min(MOST_WAITING, store.status[FOUND] - first), 0
+        for i in range(count):
+            store.waiting[i] = first_slot(store.keys[(first + i) * words :], words, store.slot_mask)
+            touched += store.slots[store.waiting[i]]
+        store.status[TOUCHED] = touched
+        for i in range(count):
+            slot = store.waiting[i]
+            while store.slots[slot] != 0:
+                slot = (slot + _RUN + 1) & store.slot_mask
+            store.slots[slot] = first + i + 1
 
 
 def number_of(store: Store, key: Longs, words: int, slot: int) -> int:
@@ -89,7 +101,7 @@ def number_of(store: Store, key: Longs, words: int, slot: int) -> int:
             same += 1
         if same == words:
             return other
-        slot = (slot + 1) & store.slot_mask
+        slot = (slot + _RUN + 1) & store.slot_mask
     found: int = store.status[FOUND]
     for word in range(words):
         store.keys[found * words + word] = key[word]

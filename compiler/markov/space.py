@@ -158,6 +158,9 @@ def explore(
                 if excerpt:
                     break
                 raise too_many_states(max_states)
+            # Twice what is stored, since growing copies it.
+            needed = 40 * store.status[EDGES] + (64 + 16 * packing.words) * store.status[FOUND]
+            check_memory(needed, "the state space")
             if store.status[FULL]:
                 store = _grown(store, packing)
             update(store.status[DONE], None)
@@ -189,7 +192,7 @@ def _packing(lows: tuple[float, ...], highs: tuple[float, ...]) -> Packing:
 
 
 def _new_store(instance: Instance, packing: Packing, start: Floats) -> Store:
-    states, edges = 256, 2048
+    states, edges = 256, 512
     scale = [1.0] * len(instance.flat.events)
     for event, law in instance.laws.items():
         if law.family == "exponential":
@@ -219,7 +222,7 @@ def _new_store(instance: Instance, packing: Packing, start: Floats) -> Store:
 def _grown(store: Store, packing: Packing) -> Store:
     out_of_edges, store.status[FULL] = store.status[FULL] == search.NO_EDGE_ROOM, 0
     if store.status[FOUND] + search.MOST_WAITING >= store.state_room:
-        states = store.state_room * (4 if store.state_room < 2**18 else 2)
+        states = store.state_room * (4 if store.state_room < 2**22 else 2)
         store = store._replace(
             keys=_longer(store.keys, (states + 1) * packing.words),
             vanishing=_longer(store.vanishing, states + 1),
@@ -230,12 +233,11 @@ def _grown(store: Store, packing: Packing) -> Store:
         )
         kernel(search.rehash, 10 * store.status[FOUND])(store, packing.words)
     if out_of_edges:
-        edges = store.edge_room * (4 if store.edge_room < 2**22 else 2)
+        edges = store.edge_room * (16 if store.edge_room < 2**24 else 2)
         grown: dict[str, Any] = {
             name: _longer(getattr(store, name), edges) for name in ("targets", "weights", "outcomes")
         }
         store = store._replace(edge_room=edges, **grown)
-    check_memory(20 * store.edge_room + (24 + 8 * packing.words) * store.state_room, "the state space")
     return store
 
 

@@ -3,6 +3,7 @@
 from sojourn.compiler.instance import Instance
 from sojourn.compiler.markov.process import Process
 from sojourn.compiler.markov.space import StateSpace, explore
+from sojourn.compiler.resources import blas_threads_for
 from sojourn.compiler.terms import Term
 from sojourn.grammar.diagnostics import SojournError
 from sojourn.runtime.exact.embedding import Effort
@@ -10,6 +11,8 @@ from sojourn.runtime.exact.finite import Finite, Found
 from sojourn.runtime.exact.rewards import Rewards
 from sojourn.runtime.options import Options
 from sojourn.runtime.requests import Estimate, Request
+
+_FIRST_CUT = 32
 
 
 class Exact:
@@ -60,6 +63,10 @@ class Exact:
         self.space, self.rewards = space, Rewards(process, self._slope_by)
 
     def estimate(self, requests: list[Request]) -> list[Estimate | SojournError]:
+        with blas_threads_for(self.space.size):
+            return self._estimate(requests)
+
+    def _estimate(self, requests: list[Request]) -> list[Estimate | SojournError]:
         if self.space.beyond is None and not self.rewards.process.clocks:
             found = Finite(self.rewards, self.tolerance, Effort(0, 0)).solve(requests)
             return [
@@ -72,6 +79,3 @@ class Exact:
         settled = refine(self, [request for request in requests if request.time is not None])
         settled |= refine(self, [request for request in requests if request.time is None])
         return [settled[request] for request in requests]
-
-
-_FIRST_CUT = 32

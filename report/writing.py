@@ -1,0 +1,56 @@
+"""Builds reports, several at a time, and writes all their files or none."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from sojourn.compiler import progress
+from sojourn.compiler.model import CheckedModel
+from sojourn.compiler.resources import cores
+from sojourn.grammar.diagnostics import SpecError
+from sojourn.grammar.files import write_files
+from sojourn.report import pages
+from sojourn.report.document import document_of
+from sojourn.runtime import workers
+from sojourn.runtime.options import Options
+from sojourn.runtime.studies.sweep import Point
+
+
+def write_report(
+    model: CheckedModel, overrides: Point, path: Path, templates: Path | None, options: Options
+) -> Path:
+    pages.format_of(path)
+    write_files(_files_of(model, overrides, path, templates, options))
+    return path
+
+
+def write_folder(
+    cases: Sequence[tuple[CheckedModel, Point]], folder: Path, templates: Path | None, options: Options
+) -> list[Path]:
+    """An HTML report for each model, and an index. Returns the pages written."""
+    models = [model for model, _ in cases]
+    targets = [folder / f"{name}.html" for name in [*(model.name for model in models), "index"]]
+    if len(set(targets)) < len(targets):
+        message = "these specs' reports would overwrite each other or the index"
+        raise SpecError.at(None, message, "give the files different names")
+    # Local workers take a report each. A cluster takes the sweeps, since the specs' files are only here.
+    jobs = 1 if options.scheduler else min(options.jobs or cores(), len(cases))
+    each = workers.for_worker(options) if jobs > 1 else options
+    tasks = [
+        (*case, target, templates and templates.absolute(), each)
+        for case, target in zip(cases, targets, strict=False)
+    ]
+    files = {targets[-1]: pages.render("index.html", templates, documents=models).encode(errors="replace")}
+    with progress.task("Writing reports") as update:
+        built = workers.completed(_files_of, tasks, replace(options, jobs=jobs, scheduler=None))
+        for done, (_, report_files) in enumerate(built, 1):
+            files |= report_files
+            update(done, len(tasks))
+    write_files(files)
+    return targets
+
+
+def _files_of(
+    model: CheckedModel, overrides: Point, path: Path, templates: Path | None, options: Options
+) -> dict[Path, bytes]:
+    return pages.report_files(document_of(model, overrides, options), path, templates)
