@@ -7,7 +7,7 @@ from sojourn.compiler.calls import numbers
 from sojourn.compiler.context import quoted, restricted
 from sojourn.compiler.flat import Clock, Event, Flat, Outcome, Update, Variable
 from sojourn.compiler.lowering import Lowering, Scope
-from sojourn.compiler.terms import DRAW, FALSE, ONE, PARAM, STATE, TRUE, ZERO, Term, apply, constant, walk
+from sojourn.compiler.terms import DRAW, FALSE, ONE, PARAM, STATE, TRUE, Term, apply, constant, walk
 from sojourn.grammar import syntax as s
 from sojourn.grammar.diagnostics import SpecError, suggestion
 
@@ -72,7 +72,8 @@ class EventLowering:
             elif len(outcomes) == 1:
                 chances.append(ONE)
             elif outcome.otherwise and outcome is outcomes[-1]:
-                chances.append(apply("rest", apply("add", ZERO, *chances), span=outcome.span))
+                others = chances[0] if len(chances) == 1 else apply("add", *chances)
+                chances.append(apply("rest", others, span=outcome.span))
             elif outcome.otherwise:
                 raise SpecError.at(outcome.span, "only the last outcome can say `otherwise`")
             else:

@@ -19,6 +19,8 @@ from sojourn.report.symbols import in_text
 _CONSIDERED = 3000
 _MOST_LEVELS, _MOST_PHASES, _MOST_NAMED_EVENTS = 13, 6, 12
 _LONGEST_JUMP = 2
+_DENSE = 20
+"""With more crossing arrows than this, fewer levels are drawn, further apart."""
 _WIDTH, _ROW, _RADIUS = 7.6, 0.95, 0.15
 """In inches, as are all positions here."""
 _LETTER_WIDTH, _LETTER_HEIGHT = 0.066, 0.12
@@ -26,9 +28,14 @@ _SHADE = "#dcdcdc"
 
 
 def diagram_blocks(excerpt: Excerpt) -> Iterator[Block]:
-    diagram = _Diagram(excerpt)
+    diagram = _Diagram(excerpt, is_dense=False)
+    if diagram.crossing_arrows() > max(_DENSE, len(diagram.places)):
+        diagram = _Diagram(excerpt, is_dense=True)
     yield Figure("State-transition diagram", diagram.size, diagram.draw, is_diagram=True)
-    notes = ["Arrows carry their rates where there is room, and the start has a thick rim."]
+    rates = (
+        "Each rate is written once" if diagram.is_dense else "Arrows carry their rates where there is room"
+    )
+    notes = [f"{rates}, and the start has a thick rim."]
     if diagram.shaded_by:
         notes.append(f"Shaded states are those where {diagram.shaded_by} holds.")
     if not excerpt.is_whole or len(diagram.places) < len(excerpt.states):
@@ -46,7 +53,8 @@ def diagram_blocks(excerpt: Excerpt) -> Iterator[Block]:
 
 
 class _Diagram:
-    def __init__(self, excerpt: Excerpt) -> None:
+    def __init__(self, excerpt: Excerpt, is_dense: bool) -> None:
+        self.is_dense = is_dense
         self._excerpt, instance = excerpt, excerpt.process.space.instance
         nodes = np.flatnonzero(~excerpt.process.beyond)[:_CONSIDERED].tolist()
         table, names = excerpt.states.table, excerpt.states.names
@@ -58,8 +66,8 @@ class _Diagram:
         others = [i for i in range(len(names)) if i != across and np.ptp(table[nodes, i]) > 0]
         phase_of = {node: tuple(table[node, others].tolist()) for node in nodes}
         phases = list(dict.fromkeys(phase_of.values()))
-        crowded = len(phases) > 3
-        levels = sorted(list(dict.fromkeys(table[nodes, across].tolist()))[: 6 if crowded else _MOST_LEVELS])
+        most_levels = 4 if is_dense else 6 if len(phases) > 3 else _MOST_LEVELS
+        levels = sorted(list(dict.fromkeys(table[nodes, across].tolist()))[:most_levels])
         phases = sorted(
             list(dict.fromkeys(phase_of[node] for node in nodes if table[node, across] in levels))[
                 :_MOST_PHASES
@@ -72,7 +80,8 @@ class _Diagram:
             for node in [next(each for each in shown if phase_of[each] == phase)]
         ]
         margin = 0.15 + 0.07 * max(len(line) for label in self._row_labels for line in label.split("\n"))
-        self._step = min(1.15, (_WIDTH - margin) / len(levels))
+        right = 0.3 * (len(phases) > 1)
+        self._step = min(1.6 if is_dense else 1.15, (_WIDTH - margin - right) / len(levels))
         self.places = {
             n: np.array(
                 [
@@ -84,7 +93,7 @@ class _Diagram:
         }
         self._arrows = self._choose_arrows()
         self._events = sorted({event for _, _, event, _ in self._arrows})
-        width = max(3.5, margin + len(levels) * self._step)
+        width = max(3.5, margin + len(levels) * self._step + right)
         self._legend_columns = max(
             1,
             int(width / (0.75 + 0.075 * max([len(excerpt.event_name(e)) for e in self._events], default=1))),
@@ -96,6 +105,11 @@ class _Diagram:
             evaluate_over(region, instance.constants, lambda i: table[shown, i], len(shown)) if region else []
         )
         self._shaded = {node for node, inside in zip(shown, holds, strict=False) if inside == 1}
+
+    def crossing_arrows(self) -> int:
+        """Those that do not join neighbours in a row or a column."""
+        spans = (abs(self.places[a] - self.places[b]) / (self._step, _ROW) for a, b, _, _ in self._arrows)
+        return sum(bool(span.sum() > 1.5) for span in spans)
 
     def _choose_arrows(self) -> list[tuple[int, int, int, float | None]]:
         """The shortest first, so that they get the first choice of room for a label."""
@@ -148,16 +162,11 @@ class _Diagram:
             fontsize=9,
         )
         repeats: dict[tuple[int, int], int] = {}
+        self._written: set[tuple[str, str]] = set()
         for source, target, event, rate in self._arrows:
-            repeats[source, target] = repeats.get((source, target), 0) + 1
-            self._draw_arrow(
-                axes,
-                self.places[source],
-                self.places[target],
-                self._events.index(event),
-                rate,
-                repeats[source, target],
-            )
+            repeat = repeats[source, target] = repeats.get((source, target), 0) + 1
+            start, end = self.places[source], self.places[target]
+            self._draw_arrow(axes, start, end, self._events.index(event), rate, repeat)
         if self._events:
             named = self._events[:_MOST_NAMED_EVENTS]
             handles = [Line2D([], [], linewidth=1.2, **line_style(i)) for i in range(len(named))]
@@ -191,18 +200,19 @@ class _Diagram:
         heading = (curve[-1] - curve[-4]) / np.linalg.norm(curve[-1] - curve[-4])
         wings = [curve[-1] - 0.08 * heading + side * 0.03 * heading[::-1] * [1, -1] for side in (1, -1)]
         axes.add_artist(Polygon([curve[-1], *wings], color=look["color"], linewidth=0, zorder=2))
-        if rate is not None:
+        if rate is not None and not (self.is_dense and (f"{rate:.3g}", look["color"]) in self._written):
             self._label(axes, f"{rate:.3g}", curve, normal, look["color"])
 
     def _label(self, axes: Any, text: str, curve: Any, normal: Any, colour: str) -> None:
         size = np.array([_LETTER_WIDTH * len(text), _LETTER_HEIGHT])
         for share in (0.5, 0.35, 0.65, 0.22, 0.78):
             place = curve[int(share * len(curve))] + normal * (0.02 + np.abs(normal) @ size / 2)
-            if all(
+            if place[0] + size[0] / 2 < self.size[0] and all(
                 abs(place[0] - x) > (size[0] + w) / 2 + 0.02 or abs(place[1] - y) > (size[1] + h) / 2 + 0.01
                 for x, y, w, h in self._taken
             ):
                 self._taken.append((*place, *size))
+                self._written.add((text, colour))
                 backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.3, "alpha": 0.85}
                 axes.text(
                     *place,

@@ -122,7 +122,7 @@ class _Parts:
 
     @functools.cached_property
     def _excerpt(self) -> Excerpt:
-        return excerpt_of(self.instance, _WRITTEN_OUT_STATES)
+        return excerpt_of(self.instance, _WRITTEN_OUT_STATES, phases=self.method != "diffusion")
 
     def equations(self) -> Iterable[Block]:
         if self.method == "diffusion":

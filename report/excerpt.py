@@ -57,10 +57,10 @@ class Excerpt:
         return [(*key, None if key[2] in general else rate) for key, rate in sorted(totals.items())]
 
 
-def excerpt_of(instance: Instance, most_states: int) -> Excerpt:
+def excerpt_of(instance: Instance, most_states: int, phases: bool = True) -> Excerpt:
     space = explore(instance, most_states, first_cuts(instance, _LEVELS), excerpt=True)
     try:
-        process = Process(space, 10 * most_states)
+        process = Process(space, 10 * most_states, phases=phases)
     except NeedsSimulation:
         process = Process(space, 10 * most_states, phases=False)
     numbers = np.arange(space.size)[process.states]

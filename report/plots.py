@@ -24,7 +24,8 @@ _HATCHES = ("///", "\\\\\\", "...", "xx")
 
 
 def _label(name: str, meanings: Mapping[str, str], width: int) -> str:
-    meaning = printable(meanings.get(name.partition("[")[0], ""))
+    # An equation's number, as in "mean queue, (16)", does not belong on an axis.
+    meaning = printable(meanings.get(name.partition("[")[0], "")).partition(", (")[0]
     return "\n".join(
         textwrap.wrap(
             f"{in_text(name)}: {meaning}" if meaning else in_text(name), width, max_lines=2, placeholder=" …"

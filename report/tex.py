@@ -177,4 +177,5 @@ def _call(call: s.Call) -> str:
     if not call.named and len(args) == 1 and call.name == "sqrt":
         return rf"\sqrt{{{args[0]}}}"
     args += [f"{word(each.name)} = {expression(each.value)}" for each in call.named]
-    return symbol(call.name) + bracketed(", ".join(args))
+    # The distribution is a word, even though it spells a Greek letter.
+    return (word if call.name == "gamma" else symbol)(call.name) + bracketed(", ".join(args))
