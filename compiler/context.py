@@ -15,7 +15,7 @@ def quoted(node: syntax.Node) -> str:
     return f"`{text}`" if len(text) <= 40 else "this"
 
 
-def restricted(value: _V, written: syntax.Node, allowed: int, place: str) -> _V:
+def restricted(value: _V, written: syntax.Node, allowed: int, place: str, state_fix: str = "") -> _V:
     """The value, if it depends on nothing but the `allowed` union of PARAM, STATE, DRAW and QUERY."""
     for term in leaves(value):
         excess = term.uses & ~allowed
@@ -27,7 +27,7 @@ def restricted(value: _V, written: syntax.Node, allowed: int, place: str) -> _V:
             fix = (
                 "put it inside `mean(...)`, `prob(...)` or another measure function"
                 if allowed & QUERY
-                else ""
+                else state_fix
             )
             raise SpecError.at(written.span, f"{place} cannot depend on the state", fix)
     return value

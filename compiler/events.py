@@ -53,6 +53,7 @@ class EventLowering:
                 given[name],
                 PARAM,
                 "a time",
+                "add `speed v` to run the clock at a pace that does",
             )
             for name in signatures.TIMES[time.name].required
         )

@@ -131,7 +131,11 @@ class Flattener:
         elif isinstance(each, s.Method):
             for setting in each.settings:
                 if (each.name, setting.name) != ("diffusion", "continuous"):
-                    raise SpecError.at(setting.span, f"`method {each.name}` has no option `{setting.name}`")
+                    raise SpecError.at(
+                        setting.span,
+                        f"`method {each.name}` has no option `{setting.name}`",
+                        "the only option is `diffusion(continuous = ...)`",
+                    )
                 value = self.lowering.condition(setting.value, Scope())
                 self.flat.method_settings[setting.name] = restricted(value, setting.value, PARAM, "an option")
         elif isinstance(each, s.Named) and self.function(each.name) is not each:

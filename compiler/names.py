@@ -87,9 +87,8 @@ def _single_declarations(declarations: Iterable[s.Declaration]) -> Iterator[Diag
     seen: set[str] = set()
     for each in declarations:
         if isinstance(each, s.Method) and each.name not in METHODS:
-            yield Diagnostic(
-                each.span, f"unknown method `{each.name}`", (f"choose from {', '.join(METHODS)}",)
-            )
+            fix = suggestion(each.name, METHODS) or f"choose from {', '.join(METHODS)}"
+            yield Diagnostic(each.span, f"unknown method `{each.name}`", (fix,))
         if isinstance(each, s.Title | s.Method | s.Coefficient):
             word = (
                 each.which

@@ -25,7 +25,8 @@ def declared_parameter(names: Names, name: str, span: Span | None = None) -> syn
     if isinstance(declared, syntax.Param):
         return declared
     known = [each.name for each in names.values.values() if isinstance(each, syntax.Param)]
-    fix = suggestion(name, known) or f"the parameters are {', '.join(known) or 'none'}"
+    listed = f"the parameters are {', '.join(known)}" if known else "the model has no parameters"
+    fix = suggestion(name, known) or listed
     raise SpecError.at(
         span, f"`{name}` is not a parameter" if declared else f"unknown parameter `{name}`", fix
     )

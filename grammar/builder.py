@@ -144,7 +144,10 @@ class Builder(ExpressionBuilder):
 
     def skip(self, word: Word) -> tuple[()]:
         if word != "skip":
-            fix = suggestion(word, ["skip"]) or f"write `{word} = ...`, `{word} += ...` or `{word} -= ...`"
+            fix = (
+                suggestion(word, ["skip"])
+                or f"write `{word} = ...` or `{word} += ...`, or `skip` to change nothing"
+            )
             raise SpecError.at(word.span, f"`{word}` is not an update", fix)
         return ()
 

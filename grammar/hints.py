@@ -124,8 +124,8 @@ def _fix(found: Lexeme, previous: Lexeme | None, can_take: Callable[[str], bool]
         or text == "("
         or (found.kind == "NAME" and text not in DECLARATIONS | CLAUSES | RESERVED)
     )
-    if previous and same_line and starts_value and can_take("*"):
-        return f"write `{previous.span.text} * {found.span.text}` to multiply"
     if previous and last in DECLARATIONS and previous.kind == "NAME" and can_take("*"):
         return f"`{last}` was read as a value: is something missing before it?"
+    if previous and same_line and starts_value and can_take("*"):
+        return f"write `{previous.span.text} * {found.span.text}` to multiply"
     return ""

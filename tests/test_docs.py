@@ -56,7 +56,9 @@ def run_shell(script):
         script = script.replace("8786", str(probe.getsockname()[1]))
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     script = "trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT\n" + script
-    assert subprocess.run(["bash", "-ec", script], env=os.environ | {"PATH": path}, timeout=120).returncode == 0
+    assert (
+        subprocess.run(["bash", "-ec", script], env=os.environ | {"PATH": path}, timeout=120).returncode == 0
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -68,7 +70,9 @@ def test_examples(cli, page):
             result = sojourn.loads(text).solve()
             assert not result.problem and not result.warnings
         elif kind == "console":
-            for command, _, shown in (each.partition("\n") for each in re.split(r"(?m)^\$ sojourn ", text)[1:]):
+            for command, _, shown in (
+                each.partition("\n") for each in re.split(r"(?m)^\$ sojourn ", text)[1:]
+            ):
                 ran = cli(*shlex.split(command))
                 assert (ran.status == 0) == ("error:" not in shown)
                 assert_shown(ran.err + ran.out, shown)

@@ -1,4 +1,4 @@
-"""Each file in messages/ holds cases: `== title`, a bad spec, `$ sojourn ...`, and what that prints as errors.
+"""The files in messages/ hold cases: `== title`, a bad spec, `$ sojourn ...`, and the errors printed.
 
 Running this module files today's messages as the expected ones; read the difference before committing it.
 """

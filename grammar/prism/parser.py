@@ -103,7 +103,8 @@ def parse_model(source: Source) -> list[s.Node]:
             _feed(feeder, lexemes, position, None)
         items = [item for item in feeder.finish(source) if isinstance(item, s.Node)]
     except Unexpected as error:
-        raise SpecError.at(error.lexeme.span, _why(error, lexemes[:position])) from None
+        fix = "is a `;` missing before it?" if feeder.can_take(terminal_names(_lark())[";"]) else ""
+        raise SpecError.at(error.lexeme.span, _why(error, lexemes[:position]), fix) from None
     check_nesting(items)
     return items
 

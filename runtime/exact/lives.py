@@ -18,6 +18,8 @@ from sojourn.runtime.exact.polynomials import Powers
 from sojourn.runtime.exact.quadrature import JumpCounts
 from sojourn.runtime.linear.vector import EPSILON
 
+_WAY_OUT = "use --method simulate, or make one of them `erlang` or `phase_type`"
+
 
 def nesting_order(process: Process) -> list[GeneralClock]:
     """The clocks, each before any that is suspended while it runs. Refuses clocks that overlap otherwise."""
@@ -32,7 +34,9 @@ def nesting_order(process: Process) -> list[GeneralClock]:
             names = f"`{events[b.event].label}` and `{events[a.event].label}`"
             if (both & (a.speed > 0) & (b.speed > 0)).any():
                 raise NeedsSimulation.at(
-                    events[a.event].span, f"{names} run at the same time, and neither time has phases"
+                    events[a.event].span,
+                    f"{names} run at the same time, and neither time has phases",
+                    _WAY_OUT,
                 )
             outer, held, short = (i, a, b) if (b.speed[both] > 0).any() else (j, b, a)
             going_on = short.started[sources] & short.started[graph.targets]
@@ -42,6 +46,7 @@ def nesting_order(process: Process) -> list[GeneralClock]:
                 raise NeedsSimulation.at(
                     events[a.event].span,
                     f"{names} hold progress at the same time, and neither time has phases",
+                    _WAY_OUT,
                 )
             inner[outer].append(i + j - outer)
     try:

@@ -11,7 +11,7 @@ from sojourn.compiler.instance import Instance
 from sojourn.compiler.model import CheckedModel
 from sojourn.compiler.native.kernels import repeated
 from sojourn.grammar import syntax as s
-from sojourn.grammar.diagnostics import SojournError
+from sojourn.grammar.diagnostics import SojournError, SpecError, suggestion
 from sojourn.grammar.printer import expression
 from sojourn.runtime import workers
 from sojourn.runtime.options import Options
@@ -77,6 +77,10 @@ def showing(model: CheckedModel, shown: Iterable[s.Expr]) -> tuple[CheckedModel,
             base = base.base
         if isinstance(base, s.Name) and (base.name in model.names.measures or base.name in model.refused):
             names.append(expression(expr).replace("][", ","))
+        elif isinstance(expr, s.Name) and expr.name not in model.names.values:
+            known = model.names.measures
+            fix = suggestion(expr.name, known) or f"add a line such as `measure {expr.name} = ...`"
+            raise SpecError.at(expr.span, f"unknown measure `{expr.name}`", fix)
         else:
             names.append(name := expression(expr))
             if name not in model.names.measures:
