@@ -69,14 +69,21 @@ def _x(question: Question) -> Bound:
     return question.x
 
 
-def _means(question: Question, terms: list[Term]) -> Generator[list[Request], list[Estimate], list[Estimate]]:
+def _means(
+    question: Question, terms: list[Term], compared_with: float = 0.0
+) -> Generator[list[Request], list[Estimate], list[Estimate]]:
     """The means of terms under the question's distribution: long-run, at a time, or seen by an event."""
     x, events = _x(question), question.query.events
     bounds = [x if term is x.term else Bound(term, x.key, x.constants) for term in terms]
     if events is None:
         return (
             yield [
-                Request("steady" if question.time is None else "at", each, time=question.time)
+                Request(
+                    "steady" if question.time is None else "at",
+                    each,
+                    time=question.time,
+                    compared_with=compared_with,
+                )
                 for each in bounds
             ]
         )
@@ -113,9 +120,10 @@ def _quantile(question: Question) -> Plan:
     """The least value that x stays at or below with the given probability."""
     ask = Request("values", question.x, question.query.events)
     values = (yield [ask])[0].values
-    high = 1.0 if values is None else float(values[-1])
+    # Asking about the top value would move a cut-off, so a low one is tried first.
+    high, top = (1.0, 1.0) if values is None else values[[len(values) // 3, -1]].tolist()
     while (found := (yield from _first_enough(question, [high])))[0]:
-        high = 2 * abs(high) + 1
+        high = max(2 * abs(high) + 1, top)
         if high > 1e300:
             raise SolveError.at(question.query.span, "this quantile is infinite")
     if values is None:
@@ -153,6 +161,6 @@ def _first_enough(
     x, level = _x(question).term, question.level
     # The smaller tail is the one that keeps its digits.
     terms = [apply("lt", constant(p), x) if level > 0.5 else apply("le", x, constant(p)) for p in points]
-    tails = yield from _means(question, terms)
+    tails = yield from _means(question, terms, min(level, 1 - level))
     margins = [(1 - level - tail.value if level > 0.5 else tail.value - level) + tail.error for tail in tails]
     return next((i for i, margin in enumerate(margins) if margin >= 0), len(points)), tails[0]

@@ -75,6 +75,8 @@ class Request(NamedTuple):
     time: Any = None
     """A float or None; complex while a slope is taken by the time."""
     start: float = 0.0
+    compared_with: float = 0.0
+    """An answer far below this needs no digits of its own, so it pushes no cut-off out."""
 
     def bounds(self) -> list[Bound]:
         return [bound for bound in (self.x, self.target, self.avoid) if bound]

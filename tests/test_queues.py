@@ -159,6 +159,15 @@ def test_matrix_geometric_measures():
     assert_right(solve(spec, l=0.99999, show="L")["L"], 99999)
 
 
+def test_a_quantile_does_not_chase_the_far_tail():
+    result = solve(
+        "state n[k in 1..2]: 0..inf event a[k in 1..2] rate 0.3 -> n[k] += 1 "
+        "event s[k in 1..2] when n[k] > 0 rate 1 -> n[k] -= 1 measure q = quantile(max(n), 0.99)"
+    )
+    assert result["q"].value == next(n for n in range(99) if (1 - 0.3 ** (n + 1)) ** 2 >= 0.99)
+    assert result.states < 60**2
+
+
 def test_a_change_of_form_far_out_is_noticed():
     spec = (
         "state n: 0..inf event a rate if n < 3000 then 0.99 else 1.01 -> n += 1 "

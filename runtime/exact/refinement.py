@@ -73,7 +73,7 @@ def refine(exact: Exact, requests: list[Request]) -> _Replies:
 
 def _felt_cuts(exact: Exact, request: Request, found: Found, crowding: far_levels.Crowding) -> list[int]:
     """The variables whose cut-offs are not far beyond mattering to an answer."""
-    size = abs(found.estimate.value)
+    size = max(abs(found.estimate.value), request.compared_with)
     if found.lost * found.at_stake > _UNFELT * exact.tolerance * size or (
         request.kind == "steady" and not crowding.clear
     ):
@@ -120,7 +120,7 @@ def _verdict(
         return None
     before = last if alone else history[-2]
     size = abs(significant(now.value))
-    allowed = max(exact.tolerance / 2 * size, 2 * now.error)
+    allowed = max(exact.tolerance / 2 * max(size, request.compared_with), 2 * now.error)
     change = abs(significant(now.value - before.estimate.value))
     at_risk = last.lost * last.at_stake * (size / abs(now.value) if now.value else 1)
     steadily_lost = (
@@ -142,7 +142,10 @@ def _verdict(
         at_risk = 0.0
     if change > allowed or at_risk > allowed or (request.kind == "steady" and not crowding.clear):
         return None
-    if "inversion" in now.algorithm and now.error > _LOOSEST_INVERTED * size + 1e-12:
+    if (
+        "inversion" in now.algorithm
+        and now.error > _LOOSEST_INVERTED * max(size, request.compared_with) + 1e-12
+    ):
         return NeedsSimulation.at(
             None,
             "the transform cannot be inverted accurately here: the measure is tiny, or jumps at this time",
