@@ -16,6 +16,7 @@ SAVED = {
     "decimal commas": "µ;N\n0,5;2\n1.250,25;3\n".encode(),
     "quoted commas": 'µ,N\n"0,5",2\n"1250,25",3\n'.encode(),
     "titled": 'Cases\n,,\n\n µ , N ,remark\n0.5,2,low\n,,\n"1,250.25",3,\n\nEnd of table\n'.encode(),
+    "comments": ("# from the lab\n" + PLAIN + "#9,9\n").encode(),
     "hint and percent": "sep=;\n;µ;N\n;50%;2\n;1,25025E+03;3,0\n".encode(),
 }
 
@@ -41,6 +42,9 @@ def test_a_sweep_can_be_read_back(cli):
         ("µ,N\n0,5,2\n", "3 cells and the header 2"),
         ("µ,n\n1,2\n", "did you mean `N`"),
         ("µ,N\nabc,2\n", "`abc` in the column"),
+        ("µ,N\n#DIV/0!,2\n1,2\n", "`#DIV/0!` in the column"),
+        ("µ,N\n#N/A,2\n1,2\n", "`#N/A` in the column"),
+        ("µ,N\n1,n/a\n", "`n/a` in the column"),
         ("a,b\n1,2\n", "no row of this file names"),
     ],
 )
@@ -51,7 +55,7 @@ def test_doubtful_files_name_the_cause(cli, text, words):
 
 
 def test_published_cells_agree_to_their_printed_digits(tmp_path):
-    (tmp_path / "t.csv").write_text("x,m\n1,0.33\n,0.3334\n2,0.67\n3,1.0e0\n4,\n")
+    (tmp_path / "t.csv").write_text("x,m\n1,0.33\n,0.3334\n2,0.67\n3,1.0e0\n4,\n5,n/a\n")
     (tmp_path / "m.sj").write_text('param x = 1 measure m = x / 3 published "T" from "t.csv" "Because."')
     page = sojourn.load(tmp_path / "m.sj").report(tmp_path / "r.md").read_text()
     assert "3 of the 4 printed values agree" in page and "0.3334\\*" in page and "Because." in page

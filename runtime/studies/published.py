@@ -55,7 +55,8 @@ def published_path(model: CheckedModel, study: s.Published) -> Path:
 
 
 def published_sheet(model: CheckedModel, study: s.Published) -> Sheet:
-    sheet = read_sheet(published_path(model, study), [*_parameter_names(model), *model.names.measures])
+    measures = model.names.measures
+    sheet = read_sheet(published_path(model, study), [*_parameter_names(model), *measures], may_lack=measures)
     if not _measure_columns(model, sheet):
         raise SpecError.at(study.span, "no column of this file is a measure")
     if any(

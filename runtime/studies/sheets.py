@@ -15,7 +15,9 @@ from sojourn.grammar.reading import read_source
 from sojourn.grammar.source import Source, Span
 
 _DELIMITERS = (",", ";", "\t", "|")
-_BLANK = {"", "-", "n/a", "na", "#n/a"}
+_NOT_AVAILABLE = {"n/a", "na", "#n/a"}
+_COMMENT = re.compile(r"#(?!N/A$|#{3,}$|[A-Z/0]+[!?]$)")
+"""A spreadsheet's errors, such as #DIV/0!, start with the same sign."""
 _WORDS = {"true": True, "false": False, "inf": float("inf"), "∞": float("inf"), "infinity": float("inf")}
 _TIDY = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'", "\u200b": None, "\ufeff": None})
 _EXPONENT = r"(?:[eE][-+]?\d{1,3})?"
@@ -50,8 +52,13 @@ class _Line(NamedTuple):
     cells: list[str]
 
 
-def read_sheet(path: Path, known: Collection[str], ignored: Collection[str] = ()) -> Sheet:
-    """Read the columns with `known` names. A column of remarks is passed over; any other is an error."""
+def read_sheet(
+    path: Path, known: Collection[str], ignored: Collection[str] = (), may_lack: Collection[str] = ()
+) -> Sheet:
+    """Read the columns with `known` names. A column of remarks is passed over; any other is an error.
+
+    In the columns `may_lack`, n/a counts as a blank cell.
+    """
     source = read_source(path)
     readings = {delimiter: _lines(source, delimiter) for delimiter in _DELIMITERS}
 
@@ -96,7 +103,9 @@ def read_sheet(path: Path, known: Collection[str], ignored: Collection[str] = ()
         {
             columns[i]: _cell(cell, decimal, columns[i], line.span)
             for i, cell in enumerate(line.cells)
-            if i in columns and cell.lower() not in _BLANK
+            if i in columns
+            and cell not in ("", "-")
+            and not (cell.lower() in _NOT_AVAILABLE and columns[i].partition("[")[0] in may_lack)
         }
         for line in body
     ]
@@ -121,7 +130,7 @@ def _lines(source: Source, delimiter: str) -> list[_Line]:
             ]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not cells[0].startswith("#"):
+            if cells and not _COMMENT.match(cells[0]):
                 lines.append(_Line(Span(source, starts[first], starts[first + 1] - 1), cells))
             first = reader.line_num
     except csv.Error as error:
