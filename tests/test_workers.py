@@ -18,12 +18,15 @@ def rows(**options):
 
 
 @pytest.fixture
-def cluster(tmp_path):
+def cluster(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     file, common = (
         tmp_path / "scheduler.json",
         ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
     )
+
+    # The scheduler would otherwise spend minutes asking the stopped worker for a result.
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "8s")
 
     def start(*arguments):
         command = [sys.executable, "-m", "dask", *arguments, *common, "--scheduler-file", str(file)]
