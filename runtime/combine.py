@@ -43,7 +43,7 @@ def combine(
     try:
         value = look_up(term) if term.op == "query" else constants.given(look_up)(term)
         error = used[term.value].error if term.op == "query" else _error(term, constants, answer, used, value)
-        if math.isnan(value + error):
+        if math.isnan(value + error) or (math.isinf(value) and math.isinf(error)):
             raise SolveError.at(term.span, "the solver lost this value to overflow or underflow")
     except SojournError as failure:
         return Measure(None, None, next(iter(methods), default_method), failure=failure.with_traceback(None))

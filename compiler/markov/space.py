@@ -165,7 +165,9 @@ def explore(
                 store = _grown(store, packing)
             update(store.status[DONE], None)
     space = StateSpace(instance, packing, store)
-    if not math.isfinite(space.graph.weights.sum()):
+    with np.errstate(over="ignore"):
+        total = space.graph.weights.sum()
+    if not math.isfinite(total):
         raise SpecError.at(None, "the rates add up to more than the limit on number size, 1e308")
     return space
 

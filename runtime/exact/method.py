@@ -1,5 +1,7 @@
 """The exact method: builds the process, and refines cut-offs and quadrature until the answers settle."""
 
+import numpy as np
+
 from sojourn.compiler.instance import Instance
 from sojourn.compiler.markov.process import Process
 from sojourn.compiler.markov.space import StateSpace, explore
@@ -63,7 +65,8 @@ class Exact:
         self.space, self.rewards = space, Rewards(process, self._slope_by)
 
     def estimate(self, requests: list[Request]) -> list[Estimate | SojournError]:
-        with blas_threads_for(self.space.size):
+        # An answer that overflows is refused later, in words.
+        with blas_threads_for(self.space.size), np.errstate(over="ignore", invalid="ignore"):
             return self._estimate(requests)
 
     def _estimate(self, requests: list[Request]) -> list[Estimate | SojournError]:
