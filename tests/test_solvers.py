@@ -20,7 +20,7 @@ from support import (
 
 import sojourn
 from sojourn.compiler.markov.space import explore
-from sojourn.runtime.linear import direct, iterative, krylov, multilevel, squaring
+from sojourn.runtime.linear import direct, iterative, krylov, multilevel, squaring, storage
 from sojourn.runtime.linear.guess import Guess
 from sojourn.runtime.linear.timed import Ask, Timed
 from sojourn.runtime.linear.uniformisation import Uniformisation
@@ -135,6 +135,16 @@ def test_wide_fronts_and_an_unlikely_start():
     result = solve(_machines([220, 220], [1, 1e3], [1, 1], "measure m = mean(x[1]) measure v = var(x[2])"))
     assert_right(result["m"], 110)
     assert_right(result["v"], 220 * 1e3 / 1001**2)
+
+
+@pytest.mark.parametrize("sizes", [[150, 90], [80, 70, 1]])
+def test_recomputed_branches_give_the_same_bits(monkeypatch, sizes):
+    graph = _space(_machines(sizes, [1] * len(sizes), [2] * len(sizes))).graph
+    kept = direct.eliminate(graph, 0, direct.AFFORDABLE)
+    monkeypatch.setattr(storage, "_KEPT_WHOLE", 0)
+    fronts = direct.Planner(graph, 0).within(direct.AFFORDABLE).fronts
+    assert storage.frugal(fronts).size < storage.whole(fronts).size / 2
+    assert np.array_equal(direct.eliminate(graph, 0, direct.AFFORDABLE).values, kept.values)
 
 
 def test_passage_in_a_large_chain_by_symmetry():

@@ -4,6 +4,7 @@ A pivot is the sum of the rates out of its state to those that remain (Grassmann
 so every result has a small relative error, however small it is. The last state of the order is the root.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,13 @@ import numpy as np
 from sojourn.compiler import progress
 from sojourn.compiler.native.kernels import kernel
 from sojourn.compiler.native.types import Floats, Ints, Longs
+from sojourn.runtime.linear import storage
 from sojourn.runtime.linear.fronts import Fronts, Plan
 
 TINY_PIVOT = 1e-250
 _WIDE_FRONT = 160
 """Wider fronts are eliminated in panels, with matrix products from BLAS."""
-_PANEL = 48
+_PANEL, _ROWS = 48, 384
 _CHUNK = 200_000_000
 _SCALE_BITS = 160
 _SCALE = 2.0**_SCALE_BITS
@@ -40,22 +42,29 @@ class _Work(NamedTuple):
 
 class Factor:
     def __init__(self, plan: Plan, weights: Floats, keep_upper: bool = False) -> None:
-        self._plan = plan
-        fronts, size, blocks = plan.fronts, len(plan.order), len(plan.fronts.children)
-        entries = int(fronts.lower_starts[-1])
-        self._work = work = _Work(
+        self._plan, self._weights = plan, weights
+        self._storage = stored = (storage.whole if keep_upper else storage.frugal)(plan.fronts)
+        self._fronts = plan.fronts._replace(lower_starts=stored.places)
+        size, blocks, entries = len(plan.order), len(plan.fronts.children), plan.fronts.lower_starts
+        self._work = _Work(
             np.zeros(3, np.int64), np.empty(plan.widest**2), np.empty(size, np.int32),
             np.empty(plan.widest, np.int32), np.empty(plan.stack_size), np.empty(blocks, np.int64),
-            np.empty(size), np.empty(entries), np.empty(entries * keep_upper), keep_upper,
+            np.empty(size), np.empty(stored.size), np.empty(stored.size * keep_upper), keep_upper,
         )  # fmt: skip
-        run = kernel(_factor, plan.operations / 2 + 2 * entries + len(weights))
+        self._run = kernel(_factor, plan.operations / 2 + 2 * int(entries[-1]) + len(weights))
         with progress.task("Eliminating states") as update:
-            resume = False
-            while work.cursor[_BLOCK] < blocks:
-                width = run(fronts, work, weights, blocks, resume)
-                if resume := width > 0:
-                    self._eliminate_wide(int(work.cursor[_BLOCK]), width)
-                update(fronts.lower_starts[work.cursor[_BLOCK]], entries)
+            for done in self._factor_blocks(0, blocks):
+                update(entries[done], int(entries[-1]))
+
+    def _factor_blocks(self, first: int, end: int) -> Iterator[int]:
+        """Factors a whole branch, and yields now and then the block that it has reached."""
+        cursor, resume = self._work.cursor, False
+        cursor[:] = first, 0, 0
+        while cursor[_BLOCK] < end:
+            width = self._run(self._fronts, self._work, self._weights, end, resume)
+            if resume := width > 0:
+                self._eliminate_wide(int(cursor[_BLOCK]), width)
+            yield int(cursor[_BLOCK])
 
     def _eliminate_wide(self, block: int, width: int) -> None:
         start, end = self._plan.fronts.starts[block : block + 2].tolist()
@@ -74,9 +83,9 @@ class Factor:
                 matrix[outer_end:, last:outer_end] += (
                     matrix[outer_end:, first:last] @ matrix[first:last, last:outer_end]
                 )
-            matrix[outer_end:, outer_end:] += (
-                matrix[outer_end:, outer:outer_end] @ matrix[outer:outer_end, outer_end:]
-            )
+            for row in range(outer_end, width, _ROWS):
+                rows = matrix[row : row + _ROWS]
+                rows[:, outer_end:] += rows[:, outer:outer_end] @ matrix[outer:outer_end, outer_end:]
 
     @property
     def underflowed(self) -> bool:
@@ -100,12 +109,16 @@ class Factor:
         return self._by_state(self._substitute(pushed, 0.0)[0])
 
     def _substitute(self, values: Floats, root: float) -> tuple[Floats, Ints]:
-        fronts, work = self._plan.fronts, self._work
+        fronts, work = self._fronts, self._work
         exponents = np.zeros(len(values), np.int32)
         values[-1] = root
-        kernel(_substitute, len(work.lower) + 4 * len(values))(
-            fronts, len(fronts.children), work.lower, work.pivots, values, exponents, root != 0
-        )
+        substitute = kernel(_substitute, len(work.lower) + 4 * len(values))
+        for first, end, kept in reversed(self._storage.stretches):
+            if not kept:
+                list(self._factor_blocks(first, end))
+            substitute(
+                fronts, first, end, len(values) - 1, work.lower, work.pivots, values, exponents, root != 0
+            )
         return values, exponents
 
     def _by_state(self, by_position: Floats) -> Floats:
@@ -219,10 +232,11 @@ def _push(fronts: Fronts, blocks: int, upper: Floats, mass: Floats) -> None:
 
 
 def _substitute(
-    fronts: Fronts, blocks: int, lower: Floats, pivots: Floats, values: Floats, exponents: Ints, scaled: bool
-) -> None:
+    fronts: Fronts, first: int, end: int, root: int, lower: Floats, pivots: Floats, values: Floats,
+    exponents: Ints, scaled: bool,
+) -> None:  # fmt: skip
     """Work back from the root. If `scaled`, entry i stands for `values[i] * _SCALE ** exponents[i]`."""
-    for block in range(blocks - 1, -1, -1):
+    for block in range(end - 1, first - 1, -1):
         start, count = fronts.starts[block], fronts.starts[block + 1] - fronts.starts[block]
         own, rows = values[start:], lower[fronts.lower_starts[block] :]
         border, size = (
@@ -238,7 +252,7 @@ def _substitute(
                 value /= _SCALE
             _add_multiple(own, value, rows[(count + i) * count :], count)
         for i in range(count - 1, -1, -1):
-            if start + i < fronts.starts[blocks] - 1:
+            if start + i < root:
                 while scaled and own[i] > _SCALE * pivots[start + i] and own[i] < 1e308:
                     exponent += 1
                     for j in range(count):

@@ -16,6 +16,8 @@ _ALWAYS_ELIMINATED, _FOCUSED = 4000, 50_000
 """Numbers of states."""
 _THIN, _WIDEST_ELIMINATED = 40, 1600
 """Numbers of states at one distance from the start."""
+_OPERATIONS_A_STATE = 1.5e5
+"""Elimination at this cost takes about as long as a thousand iterations."""
 
 
 def stationary(graph: Graph, goal: Goal, root: int = 0) -> Vector:
@@ -32,9 +34,16 @@ def stationary(graph: Graph, goal: Goal, root: int = 0) -> Vector:
 
     guess = Guess(graph)
     root = root if guess.x[root] > 1e-100 else int(guess.x.argmax())
+    found = guess.focus(goal) if graph.size > _FOCUSED else None
+    if not found and width >= _THIN and (width < _WIDEST_ELIMINATED or width**2 < 4 * graph.size):
+        # Such a chain is narrow or flat, so iterations are many. Its factor needs the guess's memory.
+        del guess
+        found = direct.eliminate(graph, root, max(direct.CHEAP, _OPERATIONS_A_STATE * graph.size))
+        if found:
+            return found
+        guess = Guess(graph)
     found = (
-        (guess.focus(goal) if graph.size > _FOCUSED else None)
-        or (direct.eliminate(graph, root, direct.CHEAP) if _THIN <= width < _WIDEST_ELIMINATED else None)
+        found
         or iterative.iterate(guess, goal)
         or multilevel.solve(graph, goal)
         or direct.eliminate(graph, root, direct.AFFORDABLE)
