@@ -20,10 +20,9 @@ from support import (
 
 import sojourn
 from sojourn.compiler.markov.space import explore
-from sojourn.runtime.linear import direct, iterative, krylov, multilevel, squaring, storage
+from sojourn.runtime.linear import direct, iterative, krylov, multilevel, squaring, storage, uniformisation
 from sojourn.runtime.linear.guess import Guess
 from sojourn.runtime.linear.timed import Ask, Timed
-from sojourn.runtime.linear.uniformisation import Uniformisation
 from sojourn.runtime.linear.vector import Goal
 
 _RATES = st.builds(lambda digits, power: digits * 10.0**power, st.integers(1, 9), st.integers(-6, 6))
@@ -131,6 +130,17 @@ def test_few_likely_states_among_many():
     assert_right(result["rare"], stats.binom.sf(11, 300, 0.001 / 1.001), known_to=1e-13)
 
 
+def test_likely_states_far_from_the_start():
+    """The first queue is all but never empty, so the second is M/M/1 at load 1/2."""
+    result = solve(
+        """state a: 0..700 state b: 0..700 event arrive when a < 700 rate 3000 -> a += 1
+        event move when a > 0 and b < 700 rate 2 -> a -= 1, b += 1
+        event leave when b > 0 rate 4 -> b -= 1 measure m = mean(b)"""
+    )
+    assert "likeliest" in result["m"].algorithm
+    assert_right(result["m"], 1)
+
+
 def test_wide_fronts_and_an_unlikely_start():
     result = solve(_machines([220, 220], [1, 1e3], [1, 1], "measure m = mean(x[1]) measure v = var(x[2])"))
     assert_right(result["m"], 110)
@@ -173,14 +183,20 @@ def test_deep_chain():
 
 
 def _by_uniformisation(problem, asks, replies):
-    Uniformisation(problem).solve(asks, replies, 1e10)
+    uniformisation.Uniformisation(problem).solve(asks, replies, 1e10)
+
+
+def _by_two_threads(problem, asks, replies):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(uniformisation, "_SHARED", 0)
+        _by_uniformisation(problem, asks, replies)
 
 
 def _by_squaring(problem, asks, replies):
     replies.update(zip(asks, squaring.solve(problem, asks), strict=True))
 
 
-@pytest.mark.parametrize("solver", [_by_uniformisation, _by_squaring, krylov.solve])
+@pytest.mark.parametrize("solver", [_by_uniformisation, _by_two_threads, _by_squaring, krylov.solve])
 def test_transient_solvers_on_one_chain(solver):
     space = _space(_machines([15, 15], [1, 0.02], [2, 0]))
     problem = Timed(space.graph, np.eye(1, space.size)[0], np.array([space.column(0), space.column(1)]), 1e-9)

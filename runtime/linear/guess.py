@@ -14,7 +14,7 @@ from sojourn.runtime.linear.vector import Goal, Vector
 
 _MOST_LAYERS = 300
 _LARGEST_CORE, _CORE_BUDGET = 60_000, 1e9
-_ROUNDS = 10
+_ROUNDS, _TRACE = 14, 1e-9
 _UNSURE = 100
 """States outside the core count as uncertain by this factor."""
 
@@ -36,10 +36,18 @@ class Guess:
 
     def focus(self, goal: Goal) -> Vector | None:
         """Keep the likely states apart and lump only the others. None if too many states are likely."""
+        room, in_core = min(_LARGEST_CORE, len(self.x) // 8), np.zeros(len(self.x), bool)
         for _ in range(_ROUNDS):
-            in_core = self.x > 1e-4 * goal.tolerance * goal.least_relevant(self.x)
+            # States stay in: mass that leaks from a tight core would be spread over whole layers again.
+            in_core |= self.x > 1e-4 * goal.tolerance * goal.least_relevant(self.x)
+            if np.count_nonzero(in_core) > room:
+                # A rough guess spreads traces of mass too widely. They fade once the likeliest are right.
+                least = np.partition(self.x, -room // 3)[-room // 3]
+                if least > _TRACE:
+                    return None
+                in_core = self.x > least
             before, core = self.x.copy(), np.flatnonzero(in_core)
-            coarse = self._weigh(core) if len(core) <= min(_LARGEST_CORE, len(before) // 8) else None
+            coarse = self._weigh(core)
             if coarse is None:
                 return None
             errors = 2 * np.abs(self.x - before) + np.where(in_core, 0, _UNSURE * self.x)

@@ -5,6 +5,7 @@ later time follows in closed form.
 """
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,14 @@ from sojourn.compiler.markov.connectivity import reverse
 from sojourn.compiler.markov.graph import Numbers
 from sojourn.compiler.native.kernels import kernel
 from sojourn.compiler.native.types import Floats, Ints, Longs
+from sojourn.compiler.resources import cores
 from sojourn.runtime.linear import poisson
 from sojourn.runtime.linear.timed import Ask, Reply, Timed
 from sojourn.runtime.linear.vector import EPSILON, Vector
 
 _CHUNK = 50_000_000
+_SHARED = 1_000_000
+"""The work in a step that pays for waking a second thread."""
 _NEGLIGIBLE = 1e-295
 _MOST_RECORDED = 50_000_000
 
@@ -122,6 +126,8 @@ class Uniformisation:
         if np.iscomplexobj(self.vector):
             for row in history:
                 row[:], self.vector = self._recorded @ self.vector, self._backward @ self.vector
+        elif self.step_work > _SHARED and cores() > 1:
+            self._advance_on_two_cores(history)
         else:
             chunk, spare = 1 + _CHUNK // int(self.step_work), np.empty_like(self.vector)
             for done in range(0, steps, chunk):
@@ -132,6 +138,19 @@ class Uniformisation:
                 if count % 2:
                     self.vector, spare = spare, self.vector
         self._history = np.concatenate([self._history, history])
+
+    def _advance_on_two_cores(self, history: Floats) -> None:
+        moves, spare = self._moves, np.empty_like(self.vector)
+        record, move = (kernel(each, math.inf) for each in (_record, _move))
+        # This thread records the rewards too, so it takes fewer rows.
+        middle = int(np.searchsorted(moves.offsets, (len(moves.columns) - len(self._rewards.columns)) // 2))
+        with ThreadPoolExecutor(1) as pool:
+            for row in history:
+                other = pool.submit(move, moves, self._stay, self.vector, spare, middle, moves.rows)
+                record(self._rewards, self.vector, row)
+                move(moves, self._stay, self.vector, spare, 0, middle)
+                other.result()
+                self.vector, spare = spare, self.vector
 
     def _mixed(self, ask: Ask, sums: Numbers) -> tuple[Reply, float]:
         """The Poisson mixture of the recorded steps, and a bound on what later steps could add."""
@@ -201,13 +220,16 @@ class Uniformisation:
         return Reply(float(value), relative * (size + decaying), "uniformisation with steady-state detection")
 
 
-def _step(moves: _Sparse, stay: Floats, rewards: _Sparse, now: Floats, after: Floats, record: Floats) -> None:
+def _record(rewards: _Sparse, now: Floats, record: Floats) -> None:
     for reward in range(rewards.rows):
         total = 0.0
         for i in range(rewards.offsets[reward], rewards.offsets[reward + 1]):
             total += rewards.entries[i] * now[rewards.columns[i]]
         record[reward] = total
-    for state in range(moves.rows):
+
+
+def _move(moves: _Sparse, stay: Floats, now: Floats, after: Floats, first: int, end: int) -> None:
+    for state in range(first, end):
         total = stay[state] * now[state]
         for i in range(moves.offsets[state], moves.offsets[state + 1]):
             total += moves.entries[i] * now[moves.columns[i]]
@@ -219,6 +241,8 @@ def _steps(
 ) -> None:
     for step in range(count):
         if step % 2 == 0:
-            _step(moves, stay, rewards, even, odd, history[step * rewards.rows :])
+            _record(rewards, even, history[step * rewards.rows :])
+            _move(moves, stay, even, odd, 0, moves.rows)
         else:
-            _step(moves, stay, rewards, odd, even, history[step * rewards.rows :])
+            _record(rewards, odd, history[step * rewards.rows :])
+            _move(moves, stay, odd, even, 0, moves.rows)
