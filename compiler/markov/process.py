@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sojourn.compiler.laws import Law
+from sojourn.compiler.markov.connectivity import reachable
 from sojourn.compiler.markov.graph import Graph, Numbers, add_up
 from sojourn.compiler.markov.moves import Indices, Moves, settled_moves
 from sojourn.compiler.markov.passing import Passing
@@ -141,6 +142,10 @@ class Process:
 
     def stopped_at(self, stops: Flags) -> "Process":
         """The process that stays in the first of these nodes that it enters."""
+        if self.clocks:
+            # A clock's life is costly, so it is not followed in nodes that lie behind a stop.
+            steps = sum((abs(clock.firing.matrix()) for clock in self.clocks), abs(self.graph.matrix()))
+            stops = stops | ~reachable(Graph.from_matrix(steps).without_rows(stops), self.start != 0)
         other = copy.copy(self)
         other.graph = self.graph.without_rows(stops)
         other.clocks = [
