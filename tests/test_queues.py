@@ -159,6 +159,12 @@ def test_matrix_geometric_measures():
     assert_right(solve(spec, l=0.99999, show="L")["L"], 99999)
 
 
+def test_a_passage_ignores_the_states_behind_its_target():
+    spec = """param K: int state n: 0..K event a when n < K rate 0.9 -> n += 1
+    event s when n > 0 after weibull(0.7, 0.8) -> n -= 1 measure T = time_to(n == 12)"""
+    assert_right(solve(spec, K=20_000, method="exact")["T"], solve(spec, K=12)["T"], known_to=1e-11)
+
+
 def test_a_quantile_does_not_chase_the_far_tail():
     result = solve(
         "state n[k in 1..2]: 0..inf event a[k in 1..2] rate 0.3 -> n[k] += 1 "
