@@ -165,6 +165,16 @@ def test_a_passage_ignores_the_states_behind_its_target():
     assert_right(solve(spec, K=20_000, method="exact")["T"], solve(spec, K=12)["T"], known_to=1e-11)
 
 
+@pytest.mark.parametrize("level", [5, 15, 20, 25, 40])
+def test_inversion_of_tiny_chances_stays_within_its_error(level):
+    spec = """param k: int state n: 0..40 event a when n < 40 rate 0.3 -> n += 1
+    event s when n > 0 after {} -> n -= 1 measure r = reach(n == k, by = 5)"""
+    inverted = solve(spec.format("gamma(1, 0.50000000001)"), k=level, method="exact")["r"]
+    truth = solve(spec.format("erlang(2, 1)"), k=level)["r"].value
+    assert "inversion" in inverted.algorithm
+    assert abs(inverted.value - truth) <= inverted.error + 1e-9 * truth
+
+
 def test_a_quantile_does_not_chase_the_far_tail():
     result = solve(
         "state n[k in 1..2]: 0..inf event a[k in 1..2] rate 0.3 -> n[k] += 1 "

@@ -44,6 +44,10 @@ class Reward:
     """For general clocks, by node."""
     at_start: complex = 0
 
+    @property
+    def largest(self) -> float:
+        return float(np.abs(self.rate).max() + sum(np.abs(each).max() for each in self.per_firing.values()))
+
 
 class Process:
     """Nodes are settled states with their clocks' progress. `graph` holds the exponential moves."""

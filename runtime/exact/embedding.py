@@ -23,6 +23,8 @@ class Effort:
     level: int
     steps: float
     """Times that span more exponential moves than this are in the tail, which is replaced by its moments."""
+    dropped: float = 1e-15
+    """A transform leaves out numbers of moves that are less likely than this."""
 
 
 @dataclass

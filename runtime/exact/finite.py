@@ -207,10 +207,6 @@ class Finite:
                 group[0][0].time,
                 self._tolerance,
             )
-        stakes = [
-            float(np.abs(reward.rate).max() + sum(np.abs(each).max() for each in reward.per_firing.values()))
-            for reward in rewards
-        ]
         found = []
         for i, (request, reward) in enumerate(group):
             ask, (value, error, algorithm) = asks[i], replies[i]
@@ -221,7 +217,7 @@ class Finite:
                 Found(
                     Estimate(value, error, algorithm),
                     chance,
-                    max(stakes[ask.reward], 1.0) * (ask.time if ask.accumulated else 1),
+                    max(rewards[ask.reward].largest, 1.0) * (ask.time if ask.accumulated else 1),
                 )
             )
         return found

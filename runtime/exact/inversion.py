@@ -6,6 +6,7 @@ diverges at a jump even when the series itself settles on the midpoint.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ _DAMPING = 24.0
 """The series adds exp(-_DAMPING) times the value at 3t, and magnifies rounding by exp(_DAMPING / 2)."""
 _TERMS = (40, 160)
 _AVERAGED = 14
+_FAINTEST = 1e-40
 _MOST_DENSE = 800
 _ALGORITHM = "Markov regenerative process, transform inversion"
 
@@ -37,9 +39,33 @@ def solve(
     with progress.task("Inverting transforms") as update:
         for done, time in enumerate(times):
             group = [ask for ask in asks if ask.time == time]
-            replies.update(zip(group, _invert(process, rewards, group, tolerance, effort), strict=True))
+            replies.update(
+                zip(group, _with_rare_paths(process, rewards, group, tolerance, effort), strict=True)
+            )
             update(done, len(times))
     return [replies[ask] for ask in asks]
+
+
+def _with_rare_paths(
+    process: Process, rewards: list[Reward], asks: list[Ask], tolerance: float, effort: Effort
+) -> list[Reply]:
+    """Unlikely runs of moves are left out, unless an answer is small enough to be made of them."""
+    time = asks[0].time
+    pace = max(float(clock.speed.max()) / (clock.law.mean or math.inf) for clock in process.clocks)
+    lives = time * (pace + float(process.graph.exit_rates().max()))
+    stakes = [rewards[ask.reward].largest * (time if ask.accumulated else 1) * lives for ask in asks]
+    wanted = len(asks) // 2 if process.beyond.any() else len(asks)
+    for dropped in (effort.dropped, _FAINTEST):
+        replies = _invert(process, rewards, asks, tolerance, replace(effort, dropped=dropped))
+        if all(
+            dropped * stake <= max(tolerance / 4 * abs(reply.value), reply.error)
+            for stake, reply in zip(stakes[:wanted], replies, strict=False)
+        ):
+            break
+    return [
+        reply._replace(error=reply.error + dropped * stake)
+        for stake, reply in zip(stakes, replies, strict=True)
+    ]
 
 
 def _invert(

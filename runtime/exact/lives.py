@@ -87,7 +87,9 @@ class Lives:
             # The discount at the top speed is a scalar factor; only the rest must be uniformised away.
             extra = (1 / speed.min() - 1 / speed.max()) * highest**2 / damping if damping else 0.0
             rate = float((self._exits[clock.speed > 0] / speed).max() + (0 if _is_steady(speed) else extra))
-            counts = JumpCounts(clock.law, rate, effort, damping / speed.max(), highest / speed.max())
+            counts = JumpCounts(
+                clock.law, rate, len(speed), effort, damping / speed.max(), highest / speed.max()
+            )
             self._clocks.append((clock, counts))
             self.round_off += EPSILON * (100 + 4 * rate * clock.law.mean)
 

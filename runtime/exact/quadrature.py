@@ -16,6 +16,8 @@ from sojourn.runtime.linear import poisson
 
 _SCORES = 14.0
 """Times are integrated over their normal score, up to this many deviations: a tail of 1e-44."""
+_FORGOTTEN = 55.0
+"""Nodes with less than exp(-_FORGOTTEN) of the largest share are left out."""
 _DAMPED = 45.0
 """exp(-_DAMPED) counts as nothing in a transform."""
 _MOST_JUMPS = 2e6
@@ -25,7 +27,10 @@ _SMALL_MEAN = 25
 
 
 class JumpCounts:
-    def __init__(self, law: Law, rate: float, effort: Effort, damping: float, highest: float) -> None:
+    def __init__(
+        self, law: Law, rate: float, states: int, effort: Effort, damping: float, highest: float
+    ) -> None:
+        """The clock runs in so many `states`."""
         self.rate = rate or 1 / (law.mean or 1.0)
         tail = (
             _DAMPED / damping
@@ -34,6 +39,9 @@ class JumpCounts:
         )
         order = 16 if damping else 10 + 2 * min(effort.level, 8)
         times, weights = _nodes(law, self.rate, min(tail, _MOST_JUMPS / self.rate), highest, order)
+        self._dropped = effort.dropped
+        needed = _needed(times, weights, 0 if damping and effort.dropped > 1e-20 else states + 2)
+        times, weights = times[:needed], weights[:needed]
         inside = times <= tail
         longest = float(times[inside].max(initial=0.0) if inside.all() else tail)
         extra = _moment_atoms(times[~inside], weights[~inside], tail) if not damping else np.empty((2, 0))
@@ -44,21 +52,31 @@ class JumpCounts:
                 None, f"a general time spans more than {_MOST_JUMPS:.0e} exponential moves"
             )
         first, last = poisson.window(longest, _DEVIATIONS)
-        self._chances = _windows(self.rate * self._times, first + len(last))
+        self._chances = _windows(self.rate * self._times, first + len(last)).T
 
     def coefficients(self, s: complex) -> tuple[Numbers, Numbers]:
         """By jumps so far: the chance that the time ends, and the time spent, discounted at `s`."""
         if not s:
-            ending = self._weights @ self._chances
+            ending = self._chances @ self._weights
             return ending, poisson.exceeding(ending) / self.rate
-        ending = (self._weights * np.exp(-s * self._times)) @ self._chances
+        discounted = self._weights * np.exp(-s * self._times)
+        ending = self._chances @ discounted.real + 1j * (self._chances @ discounted.imag)
         spent, arriving = [], complex(1)
         for chance in ending.tolist():
             spent.append((arriving - chance) / (self.rate + s))
             arriving = self.rate * spent[-1]
-        # Inversion has an absolute error, so terms that only rare events need are dropped.
-        count = max(2, np.flatnonzero(np.abs(ending) + np.abs(spent) * self.rate > 1e-15).max(initial=0) + 6)
+        sizes = np.abs(ending) + np.abs(spent) * self.rate
+        count = np.flatnonzero(sizes > self._dropped).max(initial=0) + 6
         return ending[:count], np.array(spent[:count])
+
+
+def _needed(times: Floats, weights: Floats, power: int) -> int:
+    """How many nodes matter to anything that grows no faster than this power of the time.
+
+    The chance of a path through n states grows at most like the nth power.
+    """
+    logs = np.log(np.maximum(weights, 1e-300)) + power * np.log(np.maximum(times, 1e-300))
+    return int(np.flatnonzero(logs > logs.max() - _FORGOTTEN)[-1]) + 1
 
 
 def _windows(means: Floats, counts: int) -> Any:
@@ -78,6 +96,9 @@ def _windows(means: Floats, counts: int) -> Any:
         ),
         (len(means), counts),
     )
+    # Most of the small means' entries would only be slow, subnormal factors.
+    rows.data[rows.data < 1e-160] = 0
+    rows.eliminate_zeros()
     return rows[np.argsort(np.argsort(~small, kind="stable"))]
 
 
