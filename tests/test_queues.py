@@ -175,6 +175,34 @@ def test_inversion_of_tiny_chances_stays_within_its_error(level):
     assert abs(inverted.value - truth) <= inverted.error + 1e-9 * truth
 
 
+@pytest.mark.parametrize(
+    ("model", "measure"),
+    [
+        # The cut-off is never felt, so only the effort grows.
+        ("state n: 0..inf event a rate 0.25 -> n += 1", "time_to(n == 3)"),
+        # Rounding in the transform, far above that of one operation.
+        ("state n: 0..15 event a rate 0.01 / (1 + n) -> n = min(15, n + 1)", "reach(n == 15, by = 3000)"),
+        (
+            "state n: 0..15 event a rate 0.3 / (1 + n) -> n = min(15, n + geometric(0.7))",
+            "reach(n == 15, by = 3000)",
+        ),
+        # A long run of rare arrivals within one pause.
+        (
+            "state n: 0..15 event a rate 1e-5 -> n = min(15, n + 1) "
+            "event f when up and n > 0 rate 0.02 -> up = false event r when not up rate 0.1 -> up = true",
+            "prob(n == 15)",
+        ),
+    ],
+)
+def test_a_general_clock_against_its_phases(model, measure):
+    spec = f"""{model} state up: bool = true measure m = {measure}
+    event s when n > 0 and up after {{}} resume -> n -= 1"""
+    general = solve(spec.format("gamma(1, 0.500000000005)"), method="exact")["m"]
+    truth = solve(spec.format("erlang(2, 1)"))["m"].value
+    assert "regenerative" in general.algorithm
+    assert abs(general.value - truth) <= general.error + 3e-10 * truth
+
+
 def test_a_quantile_does_not_chase_the_far_tail():
     result = solve(
         "state n[k in 1..2]: 0..inf event a[k in 1..2] rate 0.3 -> n[k] += 1 "

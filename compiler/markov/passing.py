@@ -8,7 +8,7 @@ from sojourn.compiler.markov.graph import Numbers
 from sojourn.compiler.resources import check_memory
 from sojourn.grammar.diagnostics import SolveError
 
-_NEGLIGIBLE = 1e-40
+_NEGLIGIBLE = 1e-150
 _MOST_SQUARINGS = 80
 
 

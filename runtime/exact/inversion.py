@@ -89,6 +89,10 @@ def _invert(
         transforms += [
             _transforms(process, lives, rewards, asks, s) for s in points[len(transforms) :].tolist()
         ]
+        if count == _TERMS[0]:
+            # Over steps this small the transform is straight, so what bends it is rounding.
+            near = [_transforms(process, lives, rewards, asks, damping * (1 + 3e-9 * k)) for k in range(1, 6)]
+            noise = 6 * np.abs(np.diff([transforms[0], *near], 2, axis=0)).max(axis=0)
         terms = np.array(transforms) * (math.exp(_DAMPING / 2) / time) * (-1.0) ** np.arange(count)[:, None]
         terms[0] /= 2
         averaged = np.cumsum(terms, axis=0)
@@ -98,6 +102,7 @@ def _invert(
             averaged[len(averaged) * 3 // (4 if count == _TERMS[0] else 6) :] - averaged[-1]
         ).max(axis=0)
         floor = math.exp(-_DAMPING) * later + 4 * EPSILON * np.abs(terms).sum(axis=0)
+        floor += noise * math.exp(_DAMPING / 2) / time
         values = averaged[-1].real
         overflowing = process.beyond.any() and values[-1] > max(tolerance, 2 * (unsettled + floor)[-1])
         if (

@@ -36,14 +36,14 @@ def refine(exact: Exact, requests: list[Request]) -> _Replies:
             settled.update(
                 geometric.solve(exact, [request for request in requests if request.kind == "steady"])
             )
-        piled_before = False
+        piled_before, steps = False, 0.0
         for level in range(_MOST_LEVELS):
             pending = [request for request in requests if request not in settled]
             if not pending:
                 return settled
-            finite = Finite(
-                exact.rewards, exact.tolerance / 4, Effort(level, far_levels.steps_within_cut(exact, level))
-            )
+            # With the same tail twice, two answers would agree whether or not they are right.
+            steps = max(2 * steps, far_levels.steps_within_cut(exact, level))
+            finite = Finite(exact.rewards, exact.tolerance / 4, Effort(level, steps))
             replies = finite.solve(pending)
             crowding = far_levels.Crowding(exact, finite.occupied)
             for request, reply in replies.items():
