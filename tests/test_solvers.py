@@ -20,7 +20,16 @@ from support import (
 
 import sojourn
 from sojourn.compiler.markov.space import explore
-from sojourn.runtime.linear import direct, iterative, krylov, multilevel, squaring, storage, uniformisation
+from sojourn.runtime.linear import (
+    direct,
+    iterative,
+    krylov,
+    multilevel,
+    squaring,
+    stationary,
+    storage,
+    uniformisation,
+)
 from sojourn.runtime.linear.guess import Guess
 from sojourn.runtime.linear.timed import Ask, Timed
 from sojourn.runtime.linear.vector import Goal
@@ -139,6 +148,22 @@ def test_likely_states_far_from_the_start():
     )
     assert "likeliest" in result["m"].algorithm
     assert_right(result["m"], 1)
+
+
+@pytest.mark.parametrize("focused_from", [0, math.inf])
+def test_a_second_well_behind_a_high_barrier(monkeypatch, focused_from):
+    spec = """state a: 0..94 state b: 0..94 measure m = mean(a)
+    event up when a < 94 rate if a > 47 then 1.665 else 0.2775 -> a += 1
+    event down when a > 0 rate 0.616 -> a -= 1
+    event move when a > 0 and b < 94 rate 0.616 -> a -= 1, b += 1
+    event fill when b < 94 rate 0.0143 -> b += 1
+    event drain when b > 0 rate 1.43 / (1 + b) -> b -= 1"""
+    eliminated = solve(spec)["m"]
+    assert eliminated.algorithm == "GTH elimination"
+    monkeypatch.setattr(stationary, "_FOCUSED", focused_from)
+    monkeypatch.setattr(stationary, "_OPERATIONS_A_STATE", 0)
+    monkeypatch.setattr(direct, "CHEAP", 1e7)
+    assert_right(solve(spec)["m"], eliminated.value, known_to=1e-12)
 
 
 def test_wide_fronts_and_an_unlikely_start():

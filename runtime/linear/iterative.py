@@ -66,8 +66,8 @@ def _converge(
         residual = max(run.residual for run in runs)
         update(max(0.0, -math.log10(residual + 1e-300)), 3 - math.log10(goal.tolerance))
         if earlier is not None and (residual < earlier_residual / 5 or residual < 1e-15):
-            errors = 2 * np.abs(first - second) + np.abs(first - earlier) * min(
-                1.0, 5 * residual / (earlier_residual or 1)
+            errors = 4 * np.abs(first - second) + np.abs(first - earlier) * min(
+                1.0, 10 * residual / (earlier_residual or 1)
             )
             found = Vector((first + second) / 2, 100 * EPSILON, errors, "BiCGSTAB with Gauss-Seidel")
             if goal.is_met(found):

@@ -63,6 +63,8 @@ class _Level:
         return masses
 
     def cycle(self, x: Floats) -> Floats:
+        if self.balance.size == 1:
+            return x
         if self.coarse is None:
             rates = (self.balance.shares * self.exits[self.targets])[self._graph.weights]
             found = direct.eliminate(self._graph.reweighted(rates), 0, direct.CHEAP)
@@ -97,7 +99,7 @@ def solve(graph: Graph, goal: Goal) -> Vector | None:
             first, second = (run.advance(_ROUND, goal.least_relevant(before)) for run in runs)
             moved = np.abs(first - before)
             shrinking, change = min(0.99, moved.sum() / change) if change else 0.0, moved.sum()
-            errors = 2 * np.abs(first - second) + moved * min(1.0, 4 * shrinking) / (
+            errors = 4 * np.abs(first - second) + moved * min(1.0, 4 * shrinking) / (
                 1 - shrinking if change > 1e-14 else 1
             )
             found = Vector((first + second) / 2, 100 * EPSILON, errors, "multilevel aggregation")

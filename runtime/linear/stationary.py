@@ -31,10 +31,11 @@ def stationary(graph: Graph, goal: Goal, root: int = 0) -> Vector:
         return found
     from sojourn.runtime.linear import iterative, multilevel
     from sojourn.runtime.linear.guess import Guess
+    from sojourn.runtime.linear.traps import unless_trapped
 
     guess = Guess(graph)
     root = root if guess.x[root] > 1e-100 else int(guess.x.argmax())
-    found = guess.focus(goal) if graph.size > _FOCUSED else None
+    found = unless_trapped(guess.focus(goal), graph, goal) if graph.size > _FOCUSED else None
     if not found and width >= _THIN and (width < _WIDEST_ELIMINATED or width**2 < 4 * graph.size):
         # Such a chain is narrow or flat, so iterations are many. Its factor needs the guess's memory.
         del guess
@@ -44,7 +45,7 @@ def stationary(graph: Graph, goal: Goal, root: int = 0) -> Vector:
         guess = Guess(graph)
     found = (
         found
-        or iterative.iterate(guess, goal)
+        or unless_trapped(iterative.iterate(guess, goal), graph, goal)
         or multilevel.solve(graph, goal)
         or direct.eliminate(graph, root, direct.AFFORDABLE)
     )
