@@ -120,7 +120,8 @@ def _verdict(
         return None
     before = last if alone else history[-2]
     size = abs(significant(now.value))
-    allowed = max(exact.tolerance / 2 * max(size, request.compared_with), 2 * now.error)
+    scale = max(size, request.compared_with)
+    allowed = max(exact.tolerance / 2 * scale, 2 * now.error)
     change = abs(significant(now.value - before.estimate.value))
     at_risk = last.lost * last.at_stake * (size / abs(now.value) if now.value else 1)
     steadily_lost = (
@@ -142,10 +143,7 @@ def _verdict(
         at_risk = 0.0
     if change > allowed or at_risk > allowed or (request.kind == "steady" and not crowding.clear):
         return None
-    if (
-        "inversion" in now.algorithm
-        and now.error > _LOOSEST_INVERTED * max(size, request.compared_with) + 1e-12
-    ):
+    if "inversion" in now.algorithm and now.error > _LOOSEST_INVERTED * scale + 1e-12:
         return NeedsSimulation.at(
             None,
             "the transform cannot be inverted accurately here: the measure is tiny, or jumps at this time",

@@ -35,17 +35,16 @@ def stationary(graph: Graph, goal: Goal, root: int = 0) -> Vector:
 
     guess = Guess(graph)
     root = root if guess.x[root] > 1e-100 else int(guess.x.argmax())
-    found = unless_trapped(guess.focus(goal), graph, goal) if graph.size > _FOCUSED else None
-    if not found and width >= _THIN and (width < _WIDEST_ELIMINATED or width**2 < 4 * graph.size):
+    if graph.size > _FOCUSED and (found := unless_trapped(guess.focus(goal), graph, goal)):
+        return found
+    if width >= _THIN and (width < _WIDEST_ELIMINATED or width**2 < 4 * graph.size):
         # Such a chain is narrow or flat, so iterations are many. Its factor needs the guess's memory.
         del guess
-        found = direct.eliminate(graph, root, max(direct.CHEAP, _OPERATIONS_A_STATE * graph.size))
-        if found:
+        if found := direct.eliminate(graph, root, max(direct.CHEAP, _OPERATIONS_A_STATE * graph.size)):
             return found
         guess = Guess(graph)
     found = (
-        found
-        or unless_trapped(iterative.iterate(guess, goal), graph, goal)
+        unless_trapped(iterative.iterate(guess, goal), graph, goal)
         or multilevel.solve(graph, goal)
         or direct.eliminate(graph, root, direct.AFFORDABLE)
     )
