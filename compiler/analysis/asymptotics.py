@@ -152,7 +152,7 @@ class Polynomials:
                 return self._flat(operate(term, fixed))
             case "and" | "or" | "not" | "rest":
                 return self._flat(operate(term, fixed))
-            case "const" | "var" | "param" | "unless_set" | "draw" | "query" | "fault":
+            case "const" | "var" | "param" | "unless_set" | "draw" | "query" | "duration" | "place" | "fault":
                 raise AssertionError(f"{term} is not an operation")
             case _:
                 assert_never(term.op)

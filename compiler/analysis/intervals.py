@@ -58,7 +58,7 @@ def _operate(term: Term, args: list[Interval]) -> Interval:
             return _product([args[0], (1 / highs[1], 1 / lows[1])]) if lows[1] > 0 else _ANYTHING
         case "pow" | "sqrt" | "exp" | "log" | "factorial" | "choose" | "rest":
             return _ANYTHING
-        case "const" | "var" | "param" | "unless_set" | "draw" | "query" | "fault":
+        case "const" | "var" | "param" | "unless_set" | "draw" | "query" | "duration" | "place" | "fault":
             return _ANYTHING
         case _:
             assert_never(term.op)

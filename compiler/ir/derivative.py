@@ -79,8 +79,10 @@ def _chain_rule(term: Term, slopes: list[Term]) -> Term:
             # These take whole numbers only, so they have a slope only where their arguments stand still.
             is_still = apply("eq", _sum([apply("abs", slope) for slope in slopes]), ZERO)
             return apply("if", is_still, ZERO, kink)
-        case "lt" | "le" | "eq" | "ne" | "and" | "or" | "not" | "const" | "var" | "draw" | "query" | "fault":
-            raise ValueError(f"`{term.op}` is a condition or a leaf, so no chain rule applies to it")
+        case "lt" | "le" | "eq" | "ne" | "and" | "or" | "not":
+            raise ValueError(f"`{term.op}` is a condition, so no chain rule applies to it")
+        case "const" | "var" | "draw" | "query" | "duration" | "place" | "fault":
+            raise ValueError(f"`{term.op}` is a leaf, so no chain rule applies to it")
         case _:
             assert_never(term.op)
 

@@ -9,14 +9,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.signature import Signature
 from sojourn.compiler.ir.terms import ONE, Term, constants_in
 from sojourn.grammar.base.source import Span
 
-QueryKind = Literal["mean", "var", "quantile", "freq", "count", "total", "reach", "survive", "slope"]
+QueryKind = Literal[
+    "mean", "var", "quantile", "density", "freq", "count", "total", "reach", "survive", "slope"
+]
 """The functions that have a meaning of their own. Any other is short for one of these."""
 
-Field = Literal["x", "others", "target", "avoid", "events", "time", "start", "level", "parameter"]
+Field = Literal["x", "others", "given", "target", "avoid", "events", "time", "start", "level", "parameter"]
 """The fields of `Query` that an argument can fill."""
 
 
@@ -30,14 +33,16 @@ class Argument(NamedTuple):
     @property
     def reads_state(self) -> bool:
         """Whether it may depend on the state, rather than on parameters alone."""
-        return self.field in ("x", "others", "target", "avoid")
+        return self.field in ("x", "others", "given", "target", "avoid")
 
 
 _NUMBER = Argument("x", "number", "x")
+_DURATION = Argument("T", "number", "x")
 _CONDITION = Argument("c", "condition", "x")
 _TARGET = Argument("c", "condition", "target")
 _UNTIL = Argument("until", "condition", "target")
 _AVOID = Argument("avoid", "condition", "avoid")
+_GIVEN = Argument("given", "condition", "given")
 _EVENTS = Argument("e", "events", "events")
 _SEEN_BY = Argument("seen_by", "events", "events")
 _AT = Argument("at", "number", "time")
@@ -87,18 +92,29 @@ class MeasureFunction:
 
 
 MEASURE_TABLE: dict[str, MeasureFunction] = {
-    "mean": MeasureFunction("mean", "moment", (_NUMBER,), (_AT, _SEEN_BY), is_linear=True),
-    "var": MeasureFunction("var", "moment", (_NUMBER,), (_AT, _SEEN_BY)),
-    "prob": MeasureFunction("mean", "moment", (_CONDITION,), (_AT, _SEEN_BY), is_linear=True),
-    "quantile": MeasureFunction("quantile", "moment", (_NUMBER, _LEVEL), (_AT, _SEEN_BY), is_smooth=False),
+    "mean": MeasureFunction("mean", "moment", (_NUMBER,), (_AT, _SEEN_BY, _GIVEN), is_linear=True),
+    "var": MeasureFunction("var", "moment", (_NUMBER,), (_AT, _SEEN_BY, _GIVEN)),
+    "prob": MeasureFunction("mean", "moment", (_CONDITION,), (_AT, _SEEN_BY, _GIVEN), is_linear=True),
+    "quantile": MeasureFunction(
+        "quantile", "moment", (_NUMBER, _LEVEL), (_AT, _SEEN_BY, _GIVEN), is_smooth=False
+    ),
+    "density": MeasureFunction("density", "moment", (_DURATION, _AT)),
     "freq": MeasureFunction("freq", "moment", (_EVENTS,)),
-    "count": MeasureFunction("count", "sum", (_EVENTS, _BY)),
+    "count": MeasureFunction("count", "sum", (_EVENTS, _BY), (_UNTIL,)),
     "total": MeasureFunction("total", "sum", (_NUMBER,), (_BY, _UNTIL), is_linear=True),
     "time_to": MeasureFunction("total", "sum", (_TARGET,), implied_x=ONE),
     "reach": MeasureFunction("reach", "passage", (_TARGET,), (_BY, _AVOID, _FROM), opposite="survive"),
     "survive": MeasureFunction("survive", "passage", (_TARGET,), (_BY, _AVOID, _FROM), opposite="reach"),
     "slope": MeasureFunction("slope", "inherited", (_MEASURE, _PARAMETER), is_smooth=False),
 }
+
+
+class OfDuration(NamedTuple):
+    """What a function of a duration has in place of `x` and `given`. Both terms are over its length alone."""
+
+    duration: Duration
+    x: Term
+    given: Term | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +140,15 @@ class Query:
     """The `param` term of `slope`."""
     others: tuple[Term, ...] = ()
     """The further terms over the state of a function that takes several, in the order of its row."""
+    given: Term | None = None
+    """The distribution of the state is conditional on this."""
+    of_duration: OfDuration | None = None
+    """If set, `x` and `given` are None, and `time` is None but for the `at` of `density`."""
+
+    @property
+    def duration(self) -> Duration | None:
+        """The one that it is a function of, if any."""
+        return self.of_duration.duration if self.of_duration else None
 
     @property
     def function(self) -> MeasureFunction:
@@ -133,17 +158,21 @@ class Query:
     @property
     def is_long_run(self) -> bool:
         """Whether it is about the limit as time grows, rather than about paths from the start."""
+        if self.duration:
+            return self.duration.is_long_run
         return self.time is None and self.function.looks_at == "moment"
 
     def state_terms(self) -> list[Term]:
         """Its arguments that may read the state."""
-        return [term for term in (self.x, self.target, self.avoid, *self.others) if term]
+        ending = self.duration.condition if self.duration else None
+        return [term for term in (self.x, self.given, self.target, self.avoid, ending, *self.others) if term]
 
     def with_state_terms(self, rewrite: Callable[[Term], Term]) -> "Query":
-        """A copy in which each of `state_terms` is rewritten."""
+        """A copy in which each of `state_terms` is rewritten, but a duration's, which several calls share."""
         return replace(
             self,
             x=self.x and rewrite(self.x),
+            given=self.given and rewrite(self.given),
             target=self.target and rewrite(self.target),
             avoid=self.avoid and rewrite(self.avoid),
             others=tuple(map(rewrite, self.others)),

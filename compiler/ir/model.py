@@ -5,6 +5,7 @@ It holds no parameter values, so one flat model serves all points of a sweep tha
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -134,9 +135,51 @@ class Event:
         return terms
 
 
+@dataclass(frozen=True, eq=False)
+class Takes:
+    """The clause `e takes first..last`, for one event. Its terms read the state before the firing."""
+
+    first: Term
+    last: Term
+    span: Span
+    owns_clocks: bool = False
+    """Whether the event is written with `copies`, so that its clocks belong to the jobs at these places."""
+
+
+@dataclass(frozen=True, eq=False)
+class Joins:
+    """The clause `e joins at place`, for one event. Its term reads the state before the firing."""
+
+    place: Term
+    span: Span
+
+
+@dataclass(frozen=True, eq=False)
+class Queue:
+    """Jobs in a line, at places from 1. Without a clause, they join at the back and leave from the front."""
+
+    label: str
+    count: Term
+    """How many jobs there are. Each unit by which a firing changes it is a job that joins or leaves."""
+    takes: Mapping[int, Takes]
+    """By the event's position, as is `joins`."""
+    joins: Mapping[int, Joins]
+    span: Span
+
+    @property
+    def owns_clocks(self) -> bool:
+        """Only then does the queue change how the model behaves."""
+        return any(clause.owns_clocks for clause in self.takes.values())
+
+    def terms(self) -> list[Term]:
+        """Every term of the queue that may depend on the state."""
+        ends = [end for clause in self.takes.values() for end in (clause.first, clause.last)]
+        return [self.count, *ends, *(clause.place for clause in self.joins.values())]
+
+
 @dataclass(eq=False)
 class Flat:
-    """A whole model. Variables and events are referred to by their positions in these lists."""
+    """A whole model. Variables, events and queues are referred to by their positions in these lists."""
 
     symbols: tuple[str, ...]
     parameters: dict[str, Value] = field(default_factory=dict)
@@ -145,6 +188,7 @@ class Flat:
     policies: list[Policy] = field(default_factory=list)
     thresholds: dict[str, Term] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
+    queues: list[Queue] = field(default_factory=list)
     measures: dict[str, Term] = field(default_factory=dict)
     coefficients: dict[str, Term] = field(default_factory=dict)
     """`drift` and `variance`, where the spec writes them directly."""
@@ -166,4 +210,5 @@ class Flat:
         times = [
             leaf for event in self.events if event.clock for arg in event.clock.args for leaf in leaves(arg)
         ]
-        return constants_in([*self.dynamic_terms(), *ranges, *times, *self.method_settings.values()])
+        lines = [term for queue in self.queues for term in queue.terms()]
+        return constants_in([*self.dynamic_terms(), *ranges, *times, *lines, *self.method_settings.values()])

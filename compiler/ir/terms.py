@@ -28,7 +28,7 @@ Operator = Literal[
 """A function of its arguments' values alone. `whole` is its argument, which must be a whole number, and
 `rest` is the chance that the other outcomes leave for `otherwise`."""
 
-Form = Literal["const", "var", "param", "unless_set", "draw", "query", "select", "fault"]
+Form = Literal["const", "var", "param", "unless_set", "draw", "query", "duration", "place", "select", "fault"]
 """A term whose meaning also depends on its `value`:
 
 - `const`: the number `value`
@@ -37,15 +37,20 @@ Form = Literal["const", "var", "param", "unless_set", "draw", "query", "select",
 - `unless_set`: its argument, or 0 if the parameter `value` is overridden; the slope of a default
 - `draw`: the random size `value`, a `Draw`
 - `query`: the call of a measure function `value`, a `Query`
+- `duration`: the length of the `Duration` that is its `value`
+- `place`: the place in its queue of the job whose stay is measured
 - `select`: argument `args[0] - value + 1`, so that `value` is the first valid index
 - `fault`: undefined; `value` is the message to give if it is ever needed
 """
 
 Op = Literal[Operator, Form]
 
-PARAM, STATE, DRAW, QUERY = 1, 2, 4, 8
+PARAM, STATE, DRAW, QUERY, DURATION, PLACE = 1, 2, 4, 8, 16, 32
 """The bits of `Term.uses`."""
-_USES: dict[Op, int] = {"param": PARAM, "unless_set": PARAM, "var": STATE, "draw": DRAW, "query": QUERY}
+_USES: dict[Op, int] = {
+    "param": PARAM, "unless_set": PARAM, "var": STATE, "draw": DRAW, "query": QUERY,
+    "duration": DURATION, "place": PLACE,
+}  # fmt: skip
 
 
 class Definition(NamedTuple):
@@ -125,7 +130,7 @@ class Term:
             if arg.depth > deepest:
                 deepest = arg.depth
         self.uses: int = uses
-        """What the value depends on: a union of PARAM, STATE, DRAW and QUERY."""
+        """What the value depends on: a union of PARAM, STATE and the other bits."""
         self.depth: int = 1 + deepest
         if self.depth > limits.DEFINITION_DEPTH:
             raise too_deep(span)
@@ -224,3 +229,18 @@ def walk(roots: Iterable[Term], leaf: Callable[[Term], bool] = lambda term: Fals
 def constants_in(roots: Iterable[Term]) -> list[Term]:
     """The largest parts of the roots that depend on parameters and on nothing else."""
     return [term for term in walk(roots, lambda term: term.is_constant) if term.uses == PARAM]
+
+
+def substituted(term: Term, op: Form, replacement: Term) -> Term:
+    """A copy of the term with `replacement` for each leaf of this form, such as `place`."""
+    bit = _USES[op]
+    copies: dict[Term, Term] = {}
+    for part in walk([term], lambda each: not each.uses & bit):
+        if part.op == op:
+            copies[part] = replacement
+        elif part.uses & bit:
+            args = tuple(copies[arg] for arg in part.args)
+            copies[part] = Term(part.op, args, part.kind, part.span, part.value, part.symbols)
+        else:
+            copies[part] = part
+    return copies[term]

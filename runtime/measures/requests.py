@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
+from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.evaluation import Evaluator, number_text
-from sojourn.compiler.ir.measures import Query
+from sojourn.compiler.ir.measures import OfDuration, Query
 from sojourn.compiler.ir.model import Variable
-from sojourn.compiler.ir.terms import Term
+from sojourn.compiler.ir.terms import Term, constants_in
 from sojourn.grammar.base.diagnostics import SojournError, SolveError, SpecError
 from sojourn.grammar.base.refusals import Unstable
 from sojourn.runtime.estimate import Estimate
@@ -25,6 +26,29 @@ class BoundTerm:
     constants: Evaluator = field(compare=False)
 
 
+@dataclass(frozen=True)
+class BoundDuration:
+    """A duration with the values of the parameters in its condition. Equal ones share their solution."""
+
+    duration: Duration
+    key: tuple[float, ...]
+    constants: Evaluator = field(compare=False)
+
+    @property
+    def condition(self) -> BoundTerm | None:
+        """That of the duration."""
+        term = self.duration.condition
+        return BoundTerm(term, self.key, self.constants) if term else None
+
+
+class BoundLength(NamedTuple):
+    """`OfDuration` with numbers for its parameters."""
+
+    duration: BoundDuration
+    x: BoundTerm
+    given: BoundTerm | None
+
+
 class BoundQuery(NamedTuple):
     """A measure function with numbers for its parameters. The fields are those of `Query`."""
 
@@ -37,6 +61,8 @@ class BoundQuery(NamedTuple):
     start: float
     level: float
     others: tuple[BoundTerm, ...] = ()
+    given: BoundTerm | None = None
+    of_duration: BoundLength | None = None
 
     @property
     def operand(self) -> Term:
@@ -67,7 +93,16 @@ def bind(query: Query, constants: Evaluator) -> BoundQuery:
         )
     if time == math.inf:
         time = None
-    return BoundQuery(query, x, target, avoid, time, start or 0.0, level or 0.0, others)
+    given = BoundTerm(query.given, key, constants) if query.given else None
+    length = _bound_length(query.of_duration, key, constants) if query.of_duration else None
+    return BoundQuery(query, x, target, avoid, time, start or 0.0, level or 0.0, others, given, length)
+
+
+def _bound_length(of: OfDuration, key: tuple[float, ...], constants: Evaluator) -> BoundLength:
+    """The terms over the length get a key of their own, so that the points of a tail share one duration."""
+    own_key = tuple(map(constants.or_nan, constants_in(filter(None, [of.x, of.given]))))
+    given = BoundTerm(of.given, own_key, constants) if of.given else None
+    return BoundLength(BoundDuration(of.duration, key, constants), BoundTerm(of.x, own_key, constants), given)
 
 
 def _check_times(query: Query, time: float | None, start: float | None) -> None:
@@ -127,7 +162,37 @@ class QuantileRequest(NamedTuple):
     level: float
 
 
-AnyRequest = Request | QuantileRequest
+DurationRequestKind = Literal["moment", "below", "atom", "above", "density", "atoms"]
+
+
+class DurationRequest(NamedTuple):
+    """Something linear in the law of a duration T. Only a numerical method is asked this.
+
+    Write W[f] for the long-run rate at which stays or spells that are kept begin, each weighed by f(T). For a
+    passage, W[f] is E[f(T); it is kept]; one that never ends has T = inf, and is kept unless `ended_by` is
+    given. With t for `time` and k for `order`:
+
+    - moment: W[T^k], so that the order 0 gives the weight by which the others are divided
+    - below: W[T < t]
+    - atom: W[T = t], which is 0 with no error where no atom can lie
+    - above: W[(T - t)^k; T > t]
+    - density: the derivative of W[T <= t] from the right
+    - atoms: in `Estimate.values`, rising, the times up to t at which an atom may lie
+
+    t is finite and not negative. It counts as a multiple of a constant time if it is one up to round-off.
+    """
+
+    kind: DurationRequestKind
+    duration: BoundDuration
+    time: float = 0.0
+    order: int = 0
+    compared_with: float = 0.0
+    """An answer far below this needs no digits of its own."""
+
+
+SampledRequest = Request | QuantileRequest
+"""What the simulator answers."""
+AnyRequest = SampledRequest | DurationRequest
 
 
 class Estimator(Protocol):

@@ -19,11 +19,11 @@ from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.measures.requests import (
-    AnyRequest,
     BoundQuery,
     BoundTerm,
     NeverSeen,
     QuantileRequest,
+    SampledRequest,
     unstable,
 )
 from sojourn.runtime.options import Options
@@ -104,7 +104,7 @@ class LongRuns(Study):
         self._delayed: list[frozenset[int]] = []
         """The cycles that start after random delays."""
 
-    def suits(self, request: AnyRequest) -> bool:
+    def suits(self, request: SampledRequest) -> bool:
         return is_long_run(request)
 
     def needed_tallies(self) -> list[Tally]:
@@ -326,7 +326,7 @@ class LongRuns(Study):
         cycles = Cycles(self.experiment, self.influence, self.experiment.census(self.outcomes), self._horizon)
         return Dephasing(cycles, list(cones), self.cone(), self.room_to_grow())
 
-    def estimate(self, query: BoundQuery, request: AnyRequest) -> Estimate | SojournError:
+    def estimate(self, query: BoundQuery, request: SampledRequest) -> Estimate | SojournError:
         answer = super().estimate(query, request)
         if isinstance(answer, Estimate) and self._dephasing:
             return self._dephasing.refusal(self.cone_of(query), self.experiment, self._cost) or answer

@@ -11,7 +11,7 @@ import numpy as np
 
 from sojourn.compiler.ir.instance import Instance
 from sojourn.runtime.estimate import Estimate
-from sojourn.runtime.measures.requests import AnyRequest, BoundQuery, QuantileRequest, Request
+from sojourn.runtime.measures.requests import BoundQuery, QuantileRequest, Request, SampledRequest
 from sojourn.runtime.options import Options
 from sojourn.runtime.simulation import intervals
 from sojourn.runtime.simulation.census import Census, Levels
@@ -72,7 +72,7 @@ class Paths(Study):
         self._is_certain = False
         """Whether a path draws no random number, and so is the only one that there is."""
 
-    def suits(self, request: AnyRequest) -> bool:
+    def suits(self, request: SampledRequest) -> bool:
         """Those with a horizon of about the same length do."""
         low, high = self._longest / _HORIZON_RATIO, self._longest * _HORIZON_RATIO
         return not is_long_run(request) and low <= _horizon(request) <= high
@@ -194,5 +194,5 @@ class Paths(Study):
         return self.experiment.options.max_events / self.experiment.events
 
 
-def _horizon(request: AnyRequest) -> float:
+def _horizon(request: SampledRequest) -> float:
     return math.inf if request.time is None else float(request.time)

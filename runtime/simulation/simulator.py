@@ -19,9 +19,11 @@ from sojourn.runtime.measures.requests import (
     AnyRequest,
     BoundQuery,
     BoundTerm,
+    DurationRequest,
     NeverSeen,
     QuantileRequest,
     Request,
+    SampledRequest,
 )
 from sojourn.runtime.options import Options
 from sojourn.runtime.simulation.long_runs import LongRuns
@@ -41,7 +43,7 @@ class Simulator:
         self._options = options
         self._terms = _SharedTerms(term for query in queries for term in query.query.state_terms())
         self.studies: list[Study] = []
-        self._study_of: dict[AnyRequest, Study] = {}
+        self._study_of: dict[SampledRequest, Study] = {}
         self._parts: dict[BoundQuery, list[tuple[Study, Part, float]]] = {}
         """By query: the parts of its error, each with its study and its weight."""
         self._derived = answering.derive(queries, self._set_up, is_sampled=True)
@@ -135,12 +137,12 @@ class Simulator:
         self.studies += made
         return made
 
-    def _suited_to(self, request: AnyRequest) -> Study | None:
+    def _suited_to(self, request: SampledRequest) -> Study | None:
         return next((study for study in self.studies if study.suits(request)), None)
 
     def _split(self, query: BoundQuery, quantity: Quantity) -> list[tuple[Study, Part, float]]:
         """One tangent for each study that the value rests on, and one part for each quantile in it."""
-        gradient: dict[AnyRequest, float] = defaultdict(float)
+        gradient: dict[SampledRequest, float] = defaultdict(float)
         for request, slope in quantity.gradient:
             gradient[self._terms.shared(request)] += slope
         parts = []
@@ -196,8 +198,9 @@ class _SharedTerms:
         self._known = {term: term for term in given}
         self._by_shape: dict[Hashable, Term] = {}
 
-    def shared(self, request: AnyRequest) -> AnyRequest:
+    def shared(self, request: AnyRequest) -> SampledRequest:
         """The same request, as it was first made."""
+        assert not isinstance(request, DurationRequest), "only a numerical method is asked one"
         if isinstance(request, QuantileRequest):
             return request._replace(x=self._bound(request.x))
         x, target, avoid = (each and self._bound(each) for each in (request.x, request.target, request.avoid))

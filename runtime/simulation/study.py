@@ -10,7 +10,7 @@ from sojourn.compiler.analysis.influence import Cone, Influence, union_of
 from sojourn.compiler.ir.instance import Instance
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
 from sojourn.runtime.estimate import Estimate
-from sojourn.runtime.measures.requests import AnyRequest, BoundQuery, QuantileRequest
+from sojourn.runtime.measures.requests import BoundQuery, QuantileRequest, SampledRequest
 from sojourn.runtime.options import Options
 from sojourn.runtime.simulation.experiment import Experiment, Tally
 from sojourn.runtime.simulation.intervals import ALGORITHM, RULE_OF_THREE
@@ -36,7 +36,7 @@ _NOTED = 0.25
 _SWAMPED = 0.25
 """A value is refused if a regime that the runs did not weigh could change it by this share."""
 
-Wanted = dict[BoundQuery, list[AnyRequest]]
+Wanted = dict[BoundQuery, list[SampledRequest]]
 """Requests, by the query that makes them."""
 
 
@@ -85,7 +85,7 @@ class Study(abc.ABC):
         """None until the present runs are probed."""
 
     @abc.abstractmethod
-    def suits(self, request: AnyRequest) -> bool:
+    def suits(self, request: SampledRequest) -> bool:
         """Whether these runs could answer the request too."""
 
     @abc.abstractmethod
@@ -150,7 +150,7 @@ class Study(abc.ABC):
         self._effects = None
         self.repeat()
 
-    def estimate(self, query: BoundQuery, request: AnyRequest) -> Estimate | SojournError:
+    def estimate(self, query: BoundQuery, request: SampledRequest) -> Estimate | SojournError:
         """The request's value, with the error that the spread of the runs shows."""
         if query in self.refusals:
             return self.refusals[query]

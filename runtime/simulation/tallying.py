@@ -8,13 +8,13 @@ import numpy as np
 
 from sojourn.grammar.base.array_types import Floats
 from sojourn.runtime.estimate import Estimate
-from sojourn.runtime.measures.requests import AnyRequest, QuantileRequest, Request
+from sojourn.runtime.measures.requests import QuantileRequest, Request, SampledRequest
 from sojourn.runtime.simulation import intervals
 from sojourn.runtime.simulation.experiment import Tally
 from sojourn.runtime.simulation.kernel.tallies import AT, COUNT, FIRINGS, REACH, TIME_AVERAGE, TOTAL
 
 
-def tally_of(request: AnyRequest) -> Tally:
+def tally_of(request: SampledRequest) -> Tally:
     """A quantile takes the tally that the mean would, kept as a histogram."""
     if isinstance(request, QuantileRequest):
         mean = Request(
@@ -38,13 +38,13 @@ def tally_of(request: AnyRequest) -> Tally:
     return Tally(kind, request.x, request.events, request.target, request.avoid, time, request.start)
 
 
-def tallies_for(request: AnyRequest) -> list[Tally]:
+def tallies_for(request: SampledRequest) -> list[Tally]:
     """The request's own tally and, if it is a long-run reward for firings, that of their number."""
     tally = tally_of(request)
     return [tally, Tally(FIRINGS, None, tally.events)] if tally.kind == FIRINGS else [tally]
 
 
-def is_long_run(request: AnyRequest) -> bool:
+def is_long_run(request: SampledRequest) -> bool:
     """Whether it is answered from long runs, rather than from paths."""
     return tally_of(request).kind in (TIME_AVERAGE, FIRINGS)
 

@@ -177,7 +177,7 @@ class Expressions:
             case "rest":
                 # Round-off in the other chances must not open a transition that the spec lacks.
                 return _Piece(f"(1 - {texts[0]} <= {0.5 * ROUND_OFF!r} ? 0.0 : 1.0 - {texts[0]})")
-            case "log" | "factorial" | "choose" | "draw" | "query" | "unless_set":
+            case "log" | "factorial" | "choose" | "draw" | "query" | "duration" | "place" | "unless_set":
                 raise NotExpressible
             case "mod" | "const" | "var" | "param" | "fault":
                 raise AssertionError(f"{term} is written by `_write` itself")

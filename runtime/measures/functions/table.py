@@ -18,6 +18,8 @@ def definition_of(kind: QueryKind) -> Definition:
             from sojourn.runtime.measures.functions import quantile
 
             return quantile.quantile
+        case "density":
+            raise ValueError("only a duration has a density")
         case "freq":
             return sums.frequency
         case "count" | "total":
