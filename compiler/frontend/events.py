@@ -2,11 +2,11 @@
 
 from typing import assert_never
 
-from sojourn.compiler.frontend import builtins
 from sojourn.compiler.frontend.calls import numbers
 from sojourn.compiler.frontend.context import quoted, restricted
 from sojourn.compiler.frontend.expressions import Lowering, Scope
 from sojourn.compiler.frontend.names import free_names
+from sojourn.compiler.frontend.times import match_time
 from sojourn.compiler.frontend.types import not_held
 from sojourn.compiler.ir.distributions import TIMES
 from sojourn.compiler.ir.draws import DRAWS
@@ -66,8 +66,7 @@ class EventLowering:
         if not isinstance(time, s.Call) or time.name not in TIMES:
             message = f"`after` needs a distribution, and {quoted(time)} is not one"
             raise SpecError.at(time.span, message, _instead_of(time))
-        distribution = TIMES[time.name]
-        given = builtins.match_arguments(time, distribution)
+        distribution, given = match_time(time)
         fix = "add `speed v` to run the clock at a pace that does"
         args = []
         for name, rank in zip(distribution.required, distribution.ranks, strict=True):
@@ -77,7 +76,7 @@ class EventLowering:
         copies = ONE
         if timing.copies:
             copies = apply("whole", self._number(timing.copies, "`copies`"), span=timing.copies.span)
-        return speed, Clock(time.name, tuple(args), copies, timing.resume, time.span)
+        return speed, Clock(distribution.key, tuple(args), copies, timing.resume, time.span)
 
     def _chances(self, outcomes: tuple[s.Outcome, ...]) -> list[Term]:
         chances: list[Term] = []

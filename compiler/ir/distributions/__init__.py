@@ -7,12 +7,22 @@ family, subclass `Density` in a new module and add a row to `TIMES`.
 from sojourn.compiler.ir.distributions.base import Density, Phases
 from sojourn.compiler.ir.distributions.constant import Constant
 from sojourn.compiler.ir.distributions.exponential import Exponential
-from sojourn.compiler.ir.distributions.table import TIMES, GeneralLaw, Law, law_of, written_as
+from sojourn.compiler.ir.distributions.table import (
+    BY_NAME,
+    TIMES,
+    Distribution,
+    GeneralLaw,
+    Law,
+    law_of,
+    written_as,
+)
 
 __all__ = [
+    "BY_NAME",
     "TIMES",
     "Constant",
     "Density",
+    "Distribution",
     "Exponential",
     "GeneralLaw",
     "Law",

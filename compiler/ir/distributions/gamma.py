@@ -31,6 +31,12 @@ def gamma(mean: float, scv: float) -> "Gamma | Constant | Exponential":
     return law(mean, scv, shape=1 / scv, scale=mean * scv, phases=phases)
 
 
+def gamma_by_shape(shape: float, scale: float) -> "Gamma | Constant | Exponential":
+    """The mean is shape * scale, and the scv is 1 / shape."""
+    require(0 < shape < math.inf and scale > 0, "a positive shape and scale")
+    return gamma(shape * scale, 1 / shape)
+
+
 def erlang(k: float, mean: float) -> "Gamma | Constant | Exponential":
     """The sum of k exponential times with equal rates."""
     require(whole(float(k)) >= 1 and mean > 0, "a whole k of 1 or more and a positive mean")

@@ -21,6 +21,14 @@ def lognormal(mean: float, scv: float) -> "Lognormal | Constant | Exponential":
     return Lognormal(mean, scv, mu=math.log(mean) - variance / 2, sigma=math.sqrt(variance))
 
 
+def lognormal_by_logs(mu: float, sigma: float) -> "Lognormal | Constant | Exponential":
+    """The arguments are the mean and the standard deviation of the time's logarithm."""
+    require(math.isfinite(mu) and 0 <= sigma < math.inf, "a finite mu and a sigma of 0 or more")
+    mean = math.exp(mu + sigma**2 / 2)
+    require(mean > 0, "a mean, exp(mu + sigma^2 / 2), that does not round to 0")
+    return lognormal(mean, math.expm1(sigma**2))
+
+
 def _draw(variates: Variates, stream: Longs, args: Floats) -> float:
     mu, sigma = args[0], args[1]
     return math.exp(mu + sigma * variates.normal(stream))

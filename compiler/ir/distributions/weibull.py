@@ -27,6 +27,12 @@ def weibull(shape: float, scale: float) -> "Weibull | Exponential":
     return Weibull(mean=scale * math.gamma(1 + 1 / shape), scv=scv, shape=shape, scale=scale)
 
 
+def weibull_by_mean(mean: float, shape: float) -> "Weibull | Exponential":
+    """The scale is mean / Γ(1 + 1 / shape)."""
+    require(mean > 0 and 0 < shape < math.inf, "a positive mean and shape")
+    return weibull(shape, mean / math.gamma(1 + 1 / shape))
+
+
 def _draw(variates: Variates, stream: Longs, args: Floats) -> float:
     shape, scale = args[0], args[1]
     return float(scale * math.pow(variates.exponential(stream), 1.0 / shape))

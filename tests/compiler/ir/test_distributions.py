@@ -4,6 +4,7 @@ The survival function is the reference: the moments, the sampler, the quadrature
 against it. For the bundled families it is in turn held against SciPy's.
 """
 
+import inspect
 import math
 
 import numpy as np
@@ -11,16 +12,17 @@ import pytest
 from scipy import integrate, linalg, stats
 from support import assert_covers, assert_right, solve
 
-from sojourn.compiler.ir.distributions import TIMES, Density
+from sojourn.compiler.ir.distributions import BY_NAME, TIMES, Density
 from sojourn.compiler.ir.distributions.base import BaseLaw
 from sojourn.runtime.exact.regenerative.laplace.filon import DiscountedTime
 from sojourn.runtime.simulation.kernel import sampling
 
-WRITTEN = [f"{name}({example})" for name, row in TIMES.items() for example in row.examples]
+ROWS = [*TIMES.items(), *BY_NAME.items()]
+WRITTEN = [f"{name}({example})" for name, row in ROWS for example in row.examples]
 
 
 def built(written):
-    return eval(written, {name: row.build for name, row in TIMES.items()})
+    return eval(written, {name: row.build for name, row in (BY_NAME if "=" in written else TIMES).items()})
 
 
 every_time = pytest.mark.parametrize("written", WRITTEN)
@@ -48,16 +50,16 @@ def against_survival(law, weight, end=math.inf):
 
 
 def test_every_row_has_an_example_of_its_own_family():
-    for name, row in TIMES.items():
+    for name, row in ROWS:
         assert row.examples
         assert all(built(f"{name}({example})").sampler() is row.sampler for example in row.examples)
 
 
 def test_an_argument_that_is_listed_as_a_moment_is_that_moment():
-    for name, row in TIMES.items():
+    for name, row in ROWS:
         for example in row.examples:
             law = built(f"{name}({example})")
-            given = dict(zip(row.required, eval(f"[{example}]"), strict=True))
+            given = eval(f"bind({example})", {"bind": inspect.signature(row.build).bind}).arguments
             moments = {"rate": 1 / law.mean, "mean": law.mean, "scv": law.scv}
             assert all(given[each] == pytest.approx(moments[moment]) for moment, each in row.written.items())
 
@@ -77,6 +79,9 @@ def test_a_family_cannot_leave_out_what_a_method_needs():
         ("uniform(0.5, 2)", stats.uniform(0.5, 1.5)),
         ("weibull(0.7, 2)", stats.weibull_min(0.7, scale=2)),
         ("lognormal(2, 3)", stats.lognorm(math.sqrt(math.log(4)))),
+        ("gamma(shape = 0.5, scale = 3)", stats.gamma(0.5, scale=3)),
+        ("lognormal(mu = -0.5, sigma = 2)", stats.lognorm(2, scale=math.exp(-0.5))),
+        ("weibull(mean = 3, shape = 0.5)", stats.weibull_min(0.5, scale=1.5)),
         ("phase_type([1, 0], [[-2, 2], [0, -2]])", stats.gamma(2, scale=0.5)),
     ],
 )
