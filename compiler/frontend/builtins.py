@@ -19,8 +19,14 @@ LENGTH = Signature(("list",))
 FOLDS: Mapping[str, Operator] = {
     "sum": "add", "prod": "mul", "any": "or", "all": "and", "min": "min", "max": "max",
 }  # fmt: skip
+DURATIONS = signatures(
+    passage="c | ended_by", spell="c | begun_by ended_by", stay="q | until begun_by ended_by"
+)
+"""Each has the name of its `DurationKind`."""
+PLACE_NAME = "place"
+"""The one built-in value: where in its queue the job is whose stay is measured."""
 
-Family = Literal["math", "length", "fold", "draw", "time", "measure"]
+Family = Literal["math", "length", "fold", "draw", "time", "duration", "measure"]
 """The functions of one family are checked and lowered alike."""
 FAMILIES: Mapping[str, Family] = {
     "length": "length",
@@ -28,6 +34,7 @@ FAMILIES: Mapping[str, Family] = {
     **dict.fromkeys(FOLDS, "fold"),
     **dict.fromkeys(DRAWS, "draw"),
     **dict.fromkeys(TIMES, "time"),
+    **dict.fromkeys(DURATIONS, "duration"),
     **dict.fromkeys(MEASURE_TABLE, "measure"),
 }
 """Every built-in function."""
@@ -44,11 +51,11 @@ def match_arguments(
     call: syntax.Call, signature: Signature, is_state: Callable[[str], bool] = lambda name: False
 ) -> dict[str, syntax.Expr]:
     """A call's arguments by name. `is_state` is for calls that take a condition, such as `prob(n = 0)`."""
-    required = signature.required
-    if len(call.arguments) > len(required):
-        extra = call.arguments[len(required)]
+    required, in_order = signature.required, signature.in_order
+    if len(call.arguments) > len(in_order):
+        extra = call.arguments[len(in_order)]
         raise SpecError.at(extra.span, f"too many arguments for `{call.name}`", _usage(call, signature))
-    matched = dict(zip(required, call.arguments, strict=False))
+    matched = dict(zip(in_order, call.arguments, strict=False))
     for setting in call.named:
         if setting.name not in required + signature.optional:
             fix = _instead_of(setting, call, signature, is_state)
@@ -62,6 +69,17 @@ def match_arguments(
                 call.span, f"`{call.name}` needs the argument `{name}`", _usage(call, signature)
             )
     return matched
+
+
+def duration_arguments(
+    call: syntax.Call, is_state: Callable[[str], bool] = lambda name: False
+) -> dict[str, syntax.Expr]:
+    """`match_arguments` for a call of `passage`, `spell` or `stay`."""
+    for setting in call.named:
+        if (call.name, setting.name) == ("passage", "begun_by"):
+            message = "a passage runs from the start, so no event begins it"
+            raise SpecError.at(setting.span, message, "for a stretch that an event begins, use `spell`")
+    return match_arguments(call, DURATIONS[call.name], is_state)
 
 
 def _usage(call: syntax.Call, signature: Signature) -> str:

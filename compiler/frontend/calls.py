@@ -1,4 +1,4 @@
-"""Lowers calls: the spec's own functions, mathematics, drawn sizes and measure functions."""
+"""Lowers calls: the spec's own functions, mathematics, drawn sizes, durations and measure functions."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,13 +7,14 @@ from typing import assert_never
 from sojourn.compiler.frontend import builtins, types
 from sojourn.compiler.frontend.builtins import match_arguments
 from sojourn.compiler.frontend.context import restricted
+from sojourn.compiler.frontend.durations import lower_duration
 from sojourn.compiler.frontend.expressions import Lowering, Scope
 from sojourn.compiler.frontend.measures import lower_query, lower_slope
 from sojourn.compiler.ir.draws import DRAWS, Listed
 from sojourn.compiler.ir.measures import MEASURE_TABLE
 from sojourn.compiler.ir.model import Draw, Row, Value, leaves
 from sojourn.compiler.ir.signature import Signature
-from sojourn.compiler.ir.terms import PARAM, STATE, Term, apply, constant, is_operator
+from sojourn.compiler.ir.terms import DURATION, PARAM, STATE, Term, apply, constant, is_operator
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.spec import syntax as s
 
@@ -34,6 +35,9 @@ def lower_call(lowering: Lowering, call: s.Call, scope: Scope) -> Value:
             return _fold_of_arguments(lowering, call, scope)
         case "draw":
             return _draw(lowering, call, scope)
+        case "duration":
+            given = builtins.duration_arguments(call, _state_test(lowering, call, scope))
+            return lower_duration(lowering, call, given, scope)
         case "measure":
             return _measure_function(lowering, call, scope)
         case "time":
@@ -77,14 +81,20 @@ def _meaning_of(lowering: Lowering, name: str, call: s.Call, scope: Scope) -> Va
 
 
 def _state_test(lowering: Lowering, call: s.Call, scope: Scope) -> Callable[[str], bool]:
-    """Whether a name is one value that depends on the state, where the call could compare it."""
+    """Whether a name is one random value, where the call could compare it."""
 
     def is_state(name: str) -> bool:
         value = _meaning_of(lowering, name, call, replace(scope, in_measure=False))
-        takes_state = call.name != "slope" and MEASURE_TABLE[call.name].required[0].reads_state
-        return takes_state and isinstance(value, Term) and bool(value.uses & STATE)
+        return _takes_state(call.name) and isinstance(value, Term) and bool(value.uses & (STATE | DURATION))
 
     return is_state
+
+
+def _takes_state(function: str) -> bool:
+    """Whether the first argument of a measure function or a duration reads the state."""
+    if function in builtins.DURATIONS:
+        return function != "stay"
+    return function != "slope" and MEASURE_TABLE[function].required[0].reads_state
 
 
 def numbers(lowering: Lowering, expr: s.Expr, scope: Scope, rank: int) -> Value:

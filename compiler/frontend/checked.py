@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from sojourn.compiler.frontend.context import restricted
 from sojourn.compiler.frontend.declarations import Flattener
 from sojourn.compiler.frontend.expressions import Scope, ValueFault
+from sojourn.compiler.frontend.measures import lower_subject
 from sojourn.compiler.frontend.names import free_names, resolve_names, unknown
 from sojourn.compiler.frontend.overrides import (
     Overrides,
@@ -22,9 +23,10 @@ from sojourn.compiler.frontend.overrides import (
 from sojourn.compiler.frontend.type_checking import type_warnings
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.instance import Instance
+from sojourn.compiler.ir.measures import OfDuration
 from sojourn.compiler.ir.model import Value
 from sojourn.compiler.ir.parameters import python_value
-from sojourn.compiler.ir.terms import PARAM
+from sojourn.compiler.ir.terms import PARAM, Term
 from sojourn.grammar.base.diagnostics import Diagnostic, SpecError, raise_all
 from sojourn.grammar.spec import syntax as s
 
@@ -148,10 +150,24 @@ class CheckedModel:
 
     def lower(self, expr: s.Expr, overrides: Overrides) -> Value:
         """The meaning of an expression that stands outside the spec."""
-        undeclared = [use for use in free_names(expr) if not self.names.knows(use)]
-        raise_all(each for use in undeclared for each in unknown(use, expr, self.names).diagnostics)
+        self._need_declared(expr)
         inputs, lists = split_overrides(self.names, overrides)
         return Flattener(self.names, Evaluator(inputs), lists).lowering.value(expr, Scope(in_measure=True))
+
+    def subject(self, expr: s.Expr, overrides: Overrides) -> Term | OfDuration:
+        """An expression of the state or of one duration, with positions as in the flat model of `bind`.
+
+        A name means what it does inside `mean(...)`. The value may be a condition or a named state's.
+        """
+        self._need_declared(expr)
+        inputs, lists = split_overrides(self.names, overrides)
+        flattener = Flattener(self.names, Evaluator(inputs), lists)
+        flattener.run(self.spec.declarations)
+        return lower_subject(flattener.lowering, expr)
+
+    def _need_declared(self, expr: s.Expr) -> None:
+        undeclared = [use for use in free_names(expr) if not self.names.knows(use)]
+        raise_all(each for use in undeclared for each in unknown(use, expr, self.names).diagnostics)
 
     def _flattened(self, lists: dict[str, list[Any]], constants: Evaluator) -> Flattener:
         """A flat model for these values: a kept one, if it rests on no decision that they would change."""

@@ -3,7 +3,7 @@
 from typing import TypeVar
 
 from sojourn.compiler.ir.model import Row, leaves
-from sojourn.compiler.ir.terms import DRAW, QUERY, STATE, Term
+from sojourn.compiler.ir.terms import DRAW, DURATION, PLACE, QUERY, STATE, Term
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.spec import syntax
 
@@ -18,7 +18,7 @@ def quoted(node: syntax.Node) -> str:
 
 
 def restricted(value: _V, written: syntax.Node, allowed: int, place: str, state_fix: str = "") -> _V:
-    """The value, if it depends on nothing but the `allowed` union of PARAM, STATE, DRAW and QUERY."""
+    """The value, if it depends on nothing but the `allowed` union of the bits of `Term.uses`."""
     for term in leaves(value):
         need_only(term.uses, written, allowed, place, state_fix)
     return value
@@ -31,6 +31,13 @@ def need_only(uses: int, written: syntax.Node, allowed: int, place: str, state_f
         raise SpecError.at(written.span, f"{place} cannot draw a size", "only an update can")
     if excess & QUERY:
         raise SpecError.at(written.span, f"{place} cannot use a measure or a measure function")
+    if excess & PLACE:
+        fix = "it is the place of one job, so it belongs in `stay(q, until = ...)`"
+        raise SpecError.at(written.span, f"{place} cannot use `place`", fix)
+    if excess & DURATION:
+        functions = "`mean`, `var`, `prob`, `quantile` or `density`"
+        fix = f"put it inside {functions}" if allowed & QUERY else f"one can be measured with {functions}"
+        raise SpecError.at(written.span, f"{place} cannot use a duration, which is random", fix)
     if excess & STATE:
         measure_fix = "put it inside `mean(...)`, `prob(...)` or another measure function"
         fix = measure_fix if allowed & QUERY else state_fix

@@ -6,23 +6,28 @@ from dataclasses import replace
 from typing import Any, assert_never
 
 from sojourn.compiler.frontend import types
+from sojourn.compiler.frontend.builtins import PLACE_NAME
 from sojourn.compiler.frontend.calls import lower_call
 from sojourn.compiler.frontend.context import restricted
+from sojourn.compiler.frontend.durations import SharedDurations
 from sojourn.compiler.frontend.events import EventLowering, state_value
 from sojourn.compiler.frontend.expressions import Lowering, Scope, ValueFault
 from sojourn.compiler.frontend.names import unknown
 from sojourn.compiler.frontend.namespaces import Names
+from sojourn.compiler.frontend.queues import QueueLowering
+from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.model import Flat, Policy, Row, Value, Variable, leaves
 from sojourn.compiler.ir.parameters import unmet
-from sojourn.compiler.ir.terms import FALSE, PARAM, QUERY, STATE, TRUE, Term, apply, constant
+from sojourn.compiler.ir.terms import DURATION, FALSE, PARAM, QUERY, STATE, TRUE, Term, apply, constant
 from sojourn.grammar.base.diagnostics import SpecError, raise_all
 from sojourn.grammar.base.recursion import deep
 from sojourn.grammar.spec import syntax as s
 
-_Named = s.Definition | s.Event | s.Measure
-_FIRST = (s.State, s.Policy, s.Event, s.Param, s.Require, s.Let, s.Threshold, s.Measure)
+_Named = s.Definition | s.Event | s.Queue | s.Measure
+_FIRST = (s.State, s.Policy, s.Event, s.Queue, s.Param, s.Require, s.Let, s.Threshold, s.Measure)
 """The order of lowering; other kinds follow. States lead, so that variables keep the order of the text."""
+_PLACE = Term("place", kind="int")
 
 
 class Flattener:
@@ -37,6 +42,8 @@ class Flattener:
         """None while a meaning is being worked out, which shows a cycle."""
         self._variable_members: list[tuple[s.State | s.Policy, int, Scope]] = []
         self._event_members: list[tuple[s.Event, str, Scope]] = []
+        self._queue_members: list[tuple[s.Queue, str, Scope]] = []
+        self._durations = SharedDurations()
 
     def run(self, declarations: tuple[s.Declaration, ...]) -> Flat:
         """Lower everything, and report all independent faults together."""
@@ -54,6 +61,9 @@ class Flattener:
             attempt(self._complete, *member)
         for event, label, scope in self._event_members:
             attempt(self._add_event, event, label, scope)
+        queues = QueueLowering(self.lowering, [(event, label) for event, label, _ in self._event_members])
+        for queue, label, scope in self._queue_members:
+            attempt(self._add_queue, queues, queue, label, scope)
         certain = [error for error in faults if not isinstance(error, ValueFault)]
         raise_all(diagnostic for error in certain for diagnostic in error.diagnostics)
         if faults:
@@ -61,7 +71,7 @@ class Flattener:
         return self.flat
 
     def value(self, use: s.Name, scope: Scope) -> Value:
-        """What a declared name means. In a measure, a measure's name wins over a value of the state."""
+        """What a declared name means. In a measure, a measure's name wins over a random value."""
         names = self.names
         if use.name in names.symbols:
             code = float(names.symbols.index(use.name))
@@ -71,23 +81,39 @@ class Flattener:
             if isinstance(declared, s.Let) and declared.arguments:
                 raise types.not_a_value(use, declared)
             meaning = self._meaning(declared)
-            if measure and scope.in_measure and any(term.uses & STATE for term in leaves(meaning)):
+            if measure and scope.in_measure and any(t.uses & (STATE | DURATION) for t in leaves(meaning)):
                 return self._meaning(measure)
             return meaning
         if measure:
             return self._meaning(measure)
         if use.name in names.events:
             raise types.event_as_value(use, scope.in_measure)
+        if use.name in names.queues:
+            raise types.queue_as_value(use, names.queues[use.name])
+        if names.is_place(use.name):
+            return _PLACE
         raise unknown(use, None, names)
 
     def function(self, name: str) -> s.Let | None:
-        """See `Declarations`, the protocol that this and the next two methods serve."""
+        """See `Declarations`, the protocol that this and the methods down to `range_of` serve."""
         return self.names.function(name)
 
     def event_positions(self, expr: s.Expr, scope: Scope) -> tuple[int, ...]:
         """Each event counts once, however often it is listed."""
-        positions = (int(self.lowering.decide(term)) for term in leaves(self._events(expr, scope)))
-        return tuple(dict.fromkeys(positions))
+        return self._distinct(self._positions(expr, scope, self.names.event, "an event's index"))
+
+    def queue_positions(self, expr: s.Expr, scope: Scope) -> tuple[int, ...]:
+        """Each queue counts once too."""
+        return self._distinct(self._positions(expr, scope, self.names.queue, "a queue's index"))
+
+    def with_place(self, scope: Scope) -> Scope:
+        """An index or an argument that is called `place` still hides it."""
+        is_free = self.names.is_place(PLACE_NAME) and PLACE_NAME not in scope.local
+        return scope.plus(PLACE_NAME, _PLACE) if is_free else scope
+
+    def shared(self, duration: Duration) -> Duration:
+        """Durations are alike if their terms are, whatever names they were written with."""
+        return self._durations.of(duration)
 
     def range_of(self, variable: int) -> tuple[float, float]:
         """Asking makes the ends part of the model's shape."""
@@ -95,18 +121,23 @@ class Flattener:
         return self.lowering.decide(declared.low), self.lowering.decide(declared.high)
 
     @deep
-    def _events(self, expr: s.Expr, scope: Scope) -> Value:
-        """Events as their positions."""
+    def _positions(
+        self, expr: s.Expr, scope: Scope, find: Callable[[s.Expr], s.Event | s.Queue], place: str
+    ) -> Value:
+        """Events or queues as their positions. `place` is what a message calls an index."""
         if isinstance(expr, s.List):
-            return Row(tuple(self._events(item, scope) for item in expr.items))
+            return Row(tuple(self._positions(item, scope, find, place) for item in expr.items))
         if isinstance(expr, s.Index):
-            member = self.lowering.member(self._events(expr.base, scope), expr, scope)
-            return restricted(member, expr, PARAM, "an event's index")
-        return self._meaning(self.names.event(expr))
+            member = self.lowering.member(self._positions(expr.base, scope, find, place), expr, scope)
+            return restricted(member, expr, PARAM, place)
+        return self._meaning(find(expr))
+
+    def _distinct(self, positions: Value) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(int(self.lowering.decide(term)) for term in leaves(positions)))
 
     def _declare(self, each: s.Declaration) -> None:
         match each:
-            case s.State() | s.Policy() | s.Event():
+            case s.State() | s.Policy() | s.Event() | s.Queue():
                 self._meaning(each)
             case s.Let():
                 if not each.arguments:
@@ -198,6 +229,9 @@ class Flattener:
                 # Its body is lowered last. Until then a measure needs only its position.
                 self._event_members.append((declared, label, scope))
                 return constant(len(self._event_members) - 1)
+            case s.Queue():
+                self._queue_members.append((declared, label, scope))
+                return constant(len(self._queue_members) - 1)
             case s.State() | s.Policy():
                 return self._add_variable(declared, label, scope)
             case _:
@@ -246,6 +280,9 @@ class Flattener:
 
     def _add_event(self, event: s.Event, label: str, scope: Scope) -> None:
         self.flat.events.append(EventLowering(self.lowering, self.flat, scope).event(event, label))
+
+    def _add_queue(self, queues: QueueLowering, queue: s.Queue, label: str, scope: Scope) -> None:
+        self.flat.queues.append(queues.queue(queue, label, scope))
 
     def _parameter(self, declared: s.Param) -> Value:
         """A `param` term for each member, whose argument is that member's default."""

@@ -13,6 +13,7 @@ from sojourn.compiler.frontend.builtins import fold_operator
 from sojourn.compiler.frontend.context import restricted
 from sojourn.compiler.frontend.types import type_of
 from sojourn.compiler.ir import terms
+from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.evaluation import Evaluator, outside
 from sojourn.compiler.ir.model import Row, Value
 from sojourn.compiler.ir.terms import Operator, Term, apply, constant
@@ -64,6 +65,15 @@ class Declarations(Protocol):
 
     def event_positions(self, expr: s.Expr, scope: Scope) -> tuple[int, ...]:
         """The positions in `Flat.events` of an event, a family or a list of them."""
+
+    def queue_positions(self, expr: s.Expr, scope: Scope) -> tuple[int, ...]:
+        """The same in `Flat.queues`, for queues."""
+
+    def with_place(self, scope: Scope) -> Scope:
+        """The scope of a stay's `until`, where no event, queue or measure hides `place`."""
+
+    def shared(self, duration: Duration) -> Duration:
+        """The model's one object for all the durations that are written like this one."""
 
     def range_of(self, variable: int) -> tuple[float, float]:
         """The least and the greatest value of a state variable."""

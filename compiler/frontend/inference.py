@@ -5,13 +5,14 @@ parameters, indices and arguments. Where the type turns on one of those, as that
 it is `any`.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import assert_never
 
 from sojourn.compiler.frontend import builtins, types
 from sojourn.compiler.frontend.builtins import match_arguments
 from sojourn.compiler.frontend.context import need_only
+from sojourn.compiler.frontend.measures import check_subject
 from sojourn.compiler.frontend.namespaces import Names
 from sojourn.compiler.frontend.types import (
     ANY,
@@ -27,13 +28,14 @@ from sojourn.compiler.frontend.types import (
 from sojourn.compiler.ir.draws import DRAWS
 from sojourn.compiler.ir.measures import MEASURE_TABLE
 from sojourn.compiler.ir.signature import Signature
-from sojourn.compiler.ir.terms import DRAW, PARAM, QUERY, STATE
+from sojourn.compiler.ir.terms import DRAW, DURATION, PARAM, PLACE, QUERY, STATE
 from sojourn.grammar.base import limits
 from sojourn.grammar.base.diagnostics import Diagnostic, SpecError
 from sojourn.grammar.base.recursion import deep
 from sojourn.grammar.spec import syntax as s
 
 _NUMBER = Type("number")
+_PLACE = Type("number", uses=PLACE)
 _MOST_WORK_IN_CALLS = 20_000
 """A function's body is checked again for each new combination of its arguments' types, and there may be
 exponentially many. After so many nodes, further calls have the type `any`."""
@@ -182,11 +184,15 @@ class Inference:
         value = self.names.values.get(use.name)
         measure = self.names.measures.get(use.name)
         if value and measure and scope.in_measure:
-            # The name means the measure if the value depends on the state, which may not be known.
-            return self.declared(measure) if self.declared(value).uses & STATE else ANY
+            # The name means the measure if the value is random, which may not be known.
+            return self.declared(measure) if self.declared(value).uses & (STATE | DURATION) else ANY
         if meant := value or measure:
             return self.declared(meant)
-        raise types.event_as_value(use, scope.in_measure)
+        if use.name in self.names.events:
+            raise types.event_as_value(use, scope.in_measure)
+        if use.name in self.names.queues:
+            raise types.queue_as_value(use, self.names.queues[use.name])
+        return _PLACE
 
     def _chain(self, chain: s.Chain, scope: TypeScope) -> Type:
         if chain.ops[0] in ("and", "or"):
@@ -246,6 +252,8 @@ class Inference:
                 for name, expr in match_arguments(call, law.signature).items():
                     self.placed(numbers_rule(ranks[name]), expr, scope, PARAM | STATE, "a draw's argument")
                 return Type("number", uses=DRAW)
+            case "duration":
+                return self._duration(call, replace(scope, in_measure=False))
             case "measure":
                 return self._measure_function(call, scope)
             case "time":
@@ -283,31 +291,58 @@ class Inference:
             self.placed(types.need_number, given["m"], of_measure, PARAM | QUERY, "what a slope is taken of")
             self.need(types.need_scalar, given["p"], inner)
             return _NUMBER  # It is a plain 0 if the measure does not depend on the parameter.
+        uses = 0
         for name, expr in given.items():
             argument = function.arguments[name]
-            allowed = PARAM | STATE if argument.reads_state else PARAM
+            allowed = function.may_use(argument)
             place = f"this argument of `{call.name}`"
             match argument.takes:
                 case "number":
-                    self.placed(types.need_number, expr, inner, allowed, place)
+                    uses |= self.placed(types.need_number, expr, inner, allowed, place).uses
                 case "condition":
-                    self.placed(types.need_condition, expr, inner, allowed, place)
+                    uses |= self.placed(types.need_condition, expr, inner, allowed, place).uses
                 case "events":
-                    self._events(expr, inner)
+                    self.events(expr, inner)
                 case _:
                     assert_never(argument.takes)
+        check_subject(call, given, uses)
         return Type("number", uses=QUERY)
 
+    def _duration(self, call: s.Call, scope: TypeScope) -> Type:
+        place = f"this argument of `{call.name}`"
+        for name, expr in builtins.duration_arguments(call).items():
+            if name == "q":
+                self._members(expr, scope, self.names.queue, "a queue's index")
+            elif name == "c":
+                self.placed(types.need_condition, expr, scope, PARAM | STATE, place)
+            elif name == "until":
+                self.placed(types.need_condition, expr, self._with_place(scope), PARAM | STATE | PLACE, place)
+            else:
+                self.events(expr, scope)
+        return Type("number", uses=DURATION)
+
+    def _with_place(self, scope: TypeScope) -> TypeScope:
+        if not self.names.is_place(builtins.PLACE_NAME):
+            return scope
+        return replace(scope, local={builtins.PLACE_NAME: _PLACE, **scope.local})
+
+    def events(self, expr: s.Expr, scope: TypeScope) -> None:
+        """Check an expression that must be an event, a family or a list of them."""
+        try:
+            self._members(expr, scope, self.names.event, "an event's index")
+        except SpecError as error:
+            self.note(error)
+
     @deep
-    def _events(self, expr: s.Expr, scope: TypeScope) -> Type:
-        """An event counts as a number here: only the levels of list around it matter."""
+    def _members(self, expr: s.Expr, scope: TypeScope, find: Callable[[s.Expr], s.Named], place: str) -> Type:
+        """An event or a queue counts as a number here: only the levels of list around it matter."""
         if isinstance(expr, s.List):
-            return list_of([self._events(item, scope) for item in expr.items])
+            return list_of([self._members(item, scope, find, place) for item in expr.items])
         if isinstance(expr, s.Index):
-            found = self._indexed(self._events(expr.base, scope), expr, scope)
-            need_only(found.uses, expr, PARAM, "an event's index")
+            found = self._indexed(self._members(expr.base, scope, find, place), expr, scope)
+            need_only(found.uses, expr, PARAM, place)
             return found
-        return Type("number", rank=len(self.names.event(expr).binders))
+        return Type("number", rank=len(find(expr).binders))
 
 
 def _branches(expr: s.If) -> Iterator[s.Expr]:

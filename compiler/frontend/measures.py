@@ -4,12 +4,20 @@ from dataclasses import replace
 from typing import Any, assert_never
 
 from sojourn.compiler.frontend.context import quoted, restricted
+from sojourn.compiler.frontend.durations import of_duration
 from sojourn.compiler.frontend.expressions import Lowering, Scope
+from sojourn.compiler.frontend.types import need_one_subject
 from sojourn.compiler.ir.derivative import derivative
-from sojourn.compiler.ir.measures import MEASURE_TABLE, Argument, Field, MeasureFunction, Query
-from sojourn.compiler.ir.terms import PARAM, QUERY, STATE, Term
+from sojourn.compiler.ir.measures import MEASURE_TABLE, Argument, Field, MeasureFunction, OfDuration, Query
+from sojourn.compiler.ir.terms import DURATION, PARAM, QUERY, STATE, Term
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.spec import syntax as s
+
+_NOT_OF_DURATIONS: dict[Field, str] = {
+    "time": "for the chance that it is over within a time, write `prob(T <= t)`",
+    "events": "to keep the durations that an event begins, give them `begun_by = e`",
+}
+"""The options that a function of a duration does not take, with what may have been meant."""
 
 
 def lower_slope(lowering: Lowering, given: dict[str, s.Expr], scope: Scope) -> Term:
@@ -37,7 +45,46 @@ def lower_query(lowering: Lowering, call: s.Call, given: dict[str, s.Expr], scop
             fields["others"] += (lowered[name],)
         else:
             fields[argument.field] = lowered[name]
-    return Query(function.kind, call.span, **fields)
+    query = Query(function.kind, call.span, **fields)
+    uses = (query.x.uses if query.x else 0) | (query.given.uses if query.given else 0)
+    check_subject(call, given, uses)
+    if query.x and uses & DURATION:
+        subject = of_duration(lowering, query.x, query.given, call.span)
+        return replace(query, x=None, given=None, of_duration=subject)
+    if function.subject == "duration":
+        raise not_a_duration(call, given)
+    return query
+
+
+def lower_subject(lowering: Lowering, expr: s.Expr) -> Term | OfDuration:
+    """What a `distribution` is of."""
+    term = restricted(lowering.scalar(expr, Scope()), expr, PARAM | STATE | DURATION, "a distribution")
+    need_one_subject(term.uses, expr.span)
+    return of_duration(lowering, term, None, expr.span) if term.uses & DURATION else term
+
+
+def check_subject(call: s.Call, given: dict[str, s.Expr], uses: int) -> None:
+    """The rules for a call whose `x` and `given` are sure to depend on `uses`."""
+    function = MEASURE_TABLE[call.name]
+    need_one_subject(uses, call.span)
+    if not uses & DURATION:
+        if uses & STATE and function.subject == "duration":
+            raise not_a_duration(call, given)
+        return
+    for argument in function.optional:
+        if argument.name in given and argument.field in _NOT_OF_DURATIONS:
+            message = f"`{argument.name}` is for the state, and this is a duration"
+            raise SpecError.at(given[argument.name].span, message, _NOT_OF_DURATIONS[argument.field])
+
+
+def not_a_duration(call: s.Call, given: dict[str, s.Expr]) -> SpecError:
+    """The error for a function of durations alone that is given something else."""
+    subject = given[MEASURE_TABLE[call.name].required[0].name]
+    return SpecError.at(
+        subject.span,
+        f"`{call.name}` needs a duration, and {quoted(subject)} is not one",
+        "a duration is a `stay`, a `spell` or a `passage`; for a value of the state write `prob(x == k)`",
+    )
 
 
 def _check_combination(call: s.Call, function: MeasureFunction, filled: set[Field]) -> None:
@@ -59,5 +106,5 @@ def _lower(
             term = lowering.number(expr, scope)
         case _:
             assert_never(argument.takes)
-    allowed = PARAM | STATE if argument.reads_state else PARAM
+    allowed = MEASURE_TABLE[call.name].may_use(argument)
     return restricted(term, expr, allowed, f"this argument of `{call.name}`")

@@ -16,7 +16,7 @@ def resolve_names(declarations: tuple[s.Declaration, ...]) -> Names:
     """The declared names. All faults in them are raised together."""
     errors: list[Diagnostic] = []
     symbols = {name: None for each in declarations if isinstance(each, s.State) for name in each.symbols}
-    names = Names({}, {}, {}, tuple(symbols))
+    names = Names({}, {}, {}, {}, tuple(symbols))
     for each in declarations:
         if isinstance(each, s.Named):
             errors += _declare(each, names, symbols)
@@ -57,11 +57,13 @@ def free_names(root: s.Node) -> Iterator[s.Name | s.Call]:
 
 
 def _declare(
-    each: s.Definition | s.Event | s.Measure, names: Names, symbols: dict[str, None]
+    each: s.Definition | s.Event | s.Queue | s.Measure, names: Names, symbols: dict[str, None]
 ) -> Iterator[Diagnostic]:
     first: s.Named
     if isinstance(each, s.Event):
         first = names.events.setdefault(each.name, each)
+    elif isinstance(each, s.Queue):
+        first = names.queues.setdefault(each.name, each)
     elif isinstance(each, s.Measure):
         first = names.measures.setdefault(each.name, each)
     else:

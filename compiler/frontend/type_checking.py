@@ -15,7 +15,7 @@ from sojourn.compiler.frontend.inference import Inference, TypeScope
 from sojourn.compiler.frontend.namespaces import Names
 from sojourn.compiler.frontend.types import Rule, Type, need_condition, need_number, numbers_rule
 from sojourn.compiler.ir.distributions import TIMES
-from sojourn.compiler.ir.terms import DRAW, PARAM, QUERY, STATE
+from sojourn.compiler.ir.terms import DRAW, DURATION, PARAM, QUERY, STATE
 from sojourn.grammar.base.diagnostics import Diagnostic, SpecError
 from sojourn.grammar.spec import syntax as s
 
@@ -47,6 +47,8 @@ def _check(inference: Inference, each: s.Declaration) -> None:
                 inference.placed(need_condition, condition, scope, PARAM | STATE, "a policy")
         case s.Event():
             _check_event(inference, each)
+        case s.Queue():
+            _check_queue(inference, each)
         case s.Require():
             inference.placed(need_condition, each.condition, TypeScope(), PARAM, "`require`")
         case s.Coefficient():
@@ -62,6 +64,9 @@ def _check(inference: Inference, each: s.Declaration) -> None:
             _check_shown(inference, (each.objective, *each.constraints))
         case s.Published():
             _check_inputs(inference, each.settings, ())
+        case s.Distribution():
+            _check_inputs(inference, each.settings, ())
+            _check_distribution(inference, each)
         case s.Title() | s.Note():
             pass
         case _:
@@ -167,6 +172,25 @@ def _without_indices(expr: s.Expr) -> s.Expr:
     while isinstance(expr, s.Index):
         expr = expr.base
     return expr
+
+
+def _check_queue(inference: Inference, queue: s.Queue) -> None:
+    scope = _inside(inference, queue)
+    inference.placed(need_number, queue.count, scope, PARAM | STATE, "a queue's count")
+    for clause in queue.clauses:
+        inference.events(clause.events, scope)
+        for place in (clause.first, clause.last) if isinstance(clause, s.Takes) else (clause.place,):
+            inference.placed(need_number, place, scope, PARAM | STATE, "a place")
+
+
+def _check_distribution(inference: Inference, study: s.Distribution) -> None:
+    def has_a_law(found: Type, written: s.Expr) -> None:
+        types.need_scalar(found, written)
+        types.need_one_subject(found.uses, written.span)
+
+    inference.placed(has_a_law, study.subject, TypeScope(), PARAM | STATE | DURATION, "a distribution")
+    if study.at:
+        inference.placed(need_number, study.at, TypeScope(), PARAM, "`at`")
 
 
 def _check_shown(inference: Inference, shown: Iterable[s.Expr]) -> None:

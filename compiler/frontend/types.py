@@ -11,10 +11,11 @@ from typing import Literal, NamedTuple
 
 from sojourn.compiler.frontend.context import quoted
 from sojourn.compiler.ir.model import Row, Value
-from sojourn.compiler.ir.terms import Kind
+from sojourn.compiler.ir.terms import DURATION, STATE, Kind
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.base.source import Span
 from sojourn.grammar.spec import syntax as s
+from sojourn.grammar.spec.printer import expression
 
 Sort = Literal["number", "bool", "name", "any"]
 """`any` breaks no rule. It stands for what is not known, such as a function's argument, and for what is
@@ -211,6 +212,22 @@ def event_as_value(use: s.Name, in_measure: bool) -> SpecError:
     """The error for an event that stands where a value should."""
     fix = f"for its frequency write `freq({use.name})`" if in_measure else ""
     return SpecError.at(use.span, f"`{use.name}` is an event, not a value", fix)
+
+
+def queue_as_value(use: s.Name, queue: s.Queue) -> SpecError:
+    """The error for a queue that stands where a value should."""
+    fix = f"its length is `{expression(queue.count)}`, and a job's time in it is `stay({use.name})`"
+    return SpecError.at(use.span, f"`{use.name}` is a queue, not a value", fix)
+
+
+def need_one_subject(uses: int, span: Span) -> None:
+    """What is measured is an expression of the state or of a duration, and not of both."""
+    if uses & DURATION and uses & STATE:
+        raise SpecError.at(
+            span,
+            "a duration cannot be mixed with the state, which changes while it lasts",
+            "to keep only some durations, give them `begun_by = e` or `ended_by = e`",
+        )
 
 
 def not_callable(call: s.Call, meaning: Type) -> SpecError:

@@ -5,12 +5,17 @@ between steps, in settled states. Jobs join and leave in single firings, instant
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeGuard, get_args
 
 from sojourn.compiler.ir.terms import Term
 from sojourn.grammar.base.source import Span
 
 DurationKind = Literal["passage", "spell", "stay"]
+
+
+def is_duration_kind(name: str) -> TypeGuard[DurationKind]:
+    """Whether a built-in function of this name stands for a duration."""
+    return name in get_args(DurationKind)
 
 
 @dataclass(frozen=True, eq=False)

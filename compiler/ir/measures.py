@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.signature import Signature
-from sojourn.compiler.ir.terms import ONE, Term, constants_in
+from sojourn.compiler.ir.terms import DURATION, ONE, PARAM, STATE, Term, constants_in
 from sojourn.grammar.base.source import Span
 
 QueryKind = Literal[
@@ -51,6 +51,7 @@ _FROM = Argument("from", "number", "start")
 _LEVEL = Argument("p", "number", "level")
 _MEASURE = Argument("m", "number", "x")
 _PARAMETER = Argument("p", "number", "parameter")
+_OF_A_MOMENT = (_AT, _SEEN_BY, _GIVEN)
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,10 @@ class MeasureFunction:
     """The function that adds up to 1 with this one, on the same arguments."""
     is_smooth: bool = True
     """Whether its value is an analytic function of its requests, so that it has an exact slope."""
+    subject: Literal["state", "duration", "either"] = "state"
+    """What its `x` and `given` are expressions of."""
+    optional_in_order: int = 0
+    """As in `Signature`."""
 
     @property
     def arguments(self) -> dict[str, Argument]:
@@ -87,20 +92,28 @@ class MeasureFunction:
     def signature(self) -> Signature:
         """The names alone, for matching against a call."""
         return Signature(
-            tuple(each.name for each in self.required), tuple(each.name for each in self.optional)
+            tuple(each.name for each in self.required),
+            tuple(each.name for each in self.optional),
+            optional_in_order=self.optional_in_order,
         )
+
+    def may_use(self, argument: Argument) -> int:
+        """What one of its arguments may depend on, as in `Term.uses`."""
+        if self.subject != "state" and argument.field in ("x", "given"):
+            return PARAM | STATE | DURATION
+        return PARAM | STATE if argument.reads_state else PARAM
 
 
 MEASURE_TABLE: dict[str, MeasureFunction] = {
-    "mean": MeasureFunction("mean", "moment", (_NUMBER,), (_AT, _SEEN_BY, _GIVEN), is_linear=True),
-    "var": MeasureFunction("var", "moment", (_NUMBER,), (_AT, _SEEN_BY, _GIVEN)),
-    "prob": MeasureFunction("mean", "moment", (_CONDITION,), (_AT, _SEEN_BY, _GIVEN), is_linear=True),
+    "mean": MeasureFunction("mean", "moment", (_NUMBER,), _OF_A_MOMENT, is_linear=True, subject="either"),
+    "var": MeasureFunction("var", "moment", (_NUMBER,), _OF_A_MOMENT, subject="either"),
+    "prob": MeasureFunction("mean", "moment", (_CONDITION,), _OF_A_MOMENT, is_linear=True, subject="either"),
     "quantile": MeasureFunction(
-        "quantile", "moment", (_NUMBER, _LEVEL), (_AT, _SEEN_BY, _GIVEN), is_smooth=False
+        "quantile", "moment", (_NUMBER, _LEVEL), _OF_A_MOMENT, is_smooth=False, subject="either"
     ),
-    "density": MeasureFunction("density", "moment", (_DURATION, _AT)),
+    "density": MeasureFunction("density", "moment", (_DURATION, _AT), subject="duration"),
     "freq": MeasureFunction("freq", "moment", (_EVENTS,)),
-    "count": MeasureFunction("count", "sum", (_EVENTS, _BY), (_UNTIL,)),
+    "count": MeasureFunction("count", "sum", (_EVENTS,), (_BY, _UNTIL), optional_in_order=1),
     "total": MeasureFunction("total", "sum", (_NUMBER,), (_BY, _UNTIL), is_linear=True),
     "time_to": MeasureFunction("total", "sum", (_TARGET,), implied_x=ONE),
     "reach": MeasureFunction("reach", "passage", (_TARGET,), (_BY, _AVOID, _FROM), opposite="survive"),

@@ -1,6 +1,6 @@
 """The arguments that a function of the language takes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -9,7 +9,13 @@ class Signature:
 
     required: tuple[str, ...]
     optional: tuple[str, ...] = ()
-    """These go by name only."""
+    """These go by name only, but for the first `optional_in_order` of them."""
+    optional_in_order: int = field(default=0, kw_only=True)
+
+    @property
+    def in_order(self) -> tuple[str, ...]:
+        """The arguments that may be given without their names."""
+        return self.required + self.optional[: self.optional_in_order]
 
 
 def signatures(**forms: str) -> dict[str, Signature]:

@@ -169,6 +169,15 @@ class Builder(ExpressionBuilder):
     def update(self, target: s.Expr, op: Word, value: s.Expr) -> s.Update:
         return s.Update(target.span.to(value.span), target, _UPDATES[op], value)
 
+    def queue(self, name: Word, binders: _Binders, count: s.Expr, *clauses: s.Takes | s.Joins) -> s.Queue:
+        return s.Queue(name.span, str(name), binders, count, clauses)
+
+    def takes(self, events: s.Expr, first: s.Expr, last: s.Expr) -> s.Takes:
+        return s.Takes(events.span.to(last.span), events, first, last)
+
+    def joins(self, events: s.Expr, place: s.Expr) -> s.Joins:
+        return s.Joins(events.span.to(place.span), events, place)
+
     def sweep(self, form: Word, title: Word, show: _Exprs, ranges: _Ranges, settings: _Settings) -> s.Sweep:
         return s.Sweep(
             title.span, str(title), settings or (), "plot" if form == "plot" else "table", show, ranges
@@ -190,6 +199,11 @@ class Builder(ExpressionBuilder):
 
     def published(self, title: Word, file: Word, settings: _Settings) -> s.Published:
         return s.Published(file.span, str(title), settings or (), str(file))
+
+    def distribution(
+        self, title: Word, subject: s.Expr, at: s.Expr | None, settings: _Settings
+    ) -> s.Distribution:
+        return s.Distribution(title.span, str(title), settings or (), subject, at)
 
     def range(self, name: Word, first: s.Expr, last: s.Expr | None, step: s.Expr | None) -> s.Range:
         return s.Range(name.span, str(name), first, last, step)

@@ -134,7 +134,7 @@ def _declaration(each: s.Declaration) -> list[str]:
             return [f"measure {each.name} =", *_pieces(each.value)]
         case s.Event():
             return _event(each)
-        case s.Note() | s.Require() | s.Method() | s.Policy() | s.Coefficient() | s.Study():
+        case s.Note() | s.Require() | s.Method() | s.Policy() | s.Queue() | s.Coefficient() | s.Study():
             raise AssertionError(f"an imported model has nothing like {each}")
         case _:
             assert_never(each)

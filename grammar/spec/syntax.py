@@ -260,6 +260,31 @@ class Event(Named):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Takes(Node):
+    """`events takes first..last`: the places from which these events' leavers are drawn."""
+
+    events: Expr
+    first: Expr
+    last: Expr
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Joins(Node):
+    """`events joins at place`: where the jobs that these events bring are put."""
+
+    events: Expr
+    place: Expr
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Queue(Named):
+    """`queue name: count`, then its clauses."""
+
+    count: Expr
+    clauses: tuple[Takes | Joins, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Measure(Named):
     """`measure name = value`."""
 
@@ -319,11 +344,20 @@ class Published(Study):
     file: str
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Distribution(Study):
+    """`distribution "title" of subject at = t`: the law of an expression of the state, or of a duration."""
+
+    subject: Expr
+    at: Expr | None
+
+
 Definition = Param | Let | State | Threshold | Policy
-"""The declarations of values, which share one name space. Events and measures each have their own."""
+"""The declarations of values, which share one name space. Events, queues and measures each have their own."""
 Declaration = (
-    Definition | Event | Measure | Title | Note | Require | Method | Coefficient | Sweep | Optimum | Published
-)
+    Definition | Event | Queue | Measure | Title | Note | Require | Method | Coefficient
+    | Sweep | Optimum | Published | Distribution
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)

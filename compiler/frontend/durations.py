@@ -1,0 +1,100 @@
+"""Lowers `passage`, `spell` and `stay`, and finds the duration that a measure function is about."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+
+from sojourn.compiler.frontend.context import quoted, restricted
+from sojourn.compiler.frontend.expressions import Lowering, Scope
+from sojourn.compiler.ir.durations import Duration, is_duration_kind
+from sojourn.compiler.ir.measures import OfDuration
+from sojourn.compiler.ir.simplify import rewritten
+from sojourn.compiler.ir.terms import DURATION, PARAM, PLACE, STATE, Term, walk
+from sojourn.grammar.base.diagnostics import SpecError
+from sojourn.grammar.base.source import Span
+from sojourn.grammar.spec import syntax as s
+
+
+class SharedDurations:
+    """Keeps one object for each distinct duration of a model, so that the measures of it share a solve."""
+
+    def __init__(self) -> None:
+        self._durations: dict[Hashable, Duration] = {}
+        self._numbers: dict[Hashable, int] = {}
+        self._number_of: dict[Term, int] = {}
+
+    def of(self, duration: Duration) -> Duration:
+        """The first duration that was like this one in all but its place in the text."""
+        condition = duration.condition and self._number(duration.condition)
+        key = (duration.kind, condition, duration.queues, duration.begun_by, duration.ended_by)
+        return self._durations.setdefault(key, duration)
+
+    def _number(self, term: Term) -> int:
+        """A number that is equal for terms of one structure (hash-consing)."""
+        known = self._number_of
+        for part in walk([term], known.__contains__):
+            if part not in known:
+                key = (part.op, part.kind, part.value, *(known[arg] for arg in part.args))
+                known[part] = self._numbers.setdefault(key, len(self._numbers))
+        return known[term]
+
+
+def lower_duration(lowering: Lowering, call: s.Call, given: Mapping[str, s.Expr], scope: Scope) -> Term:
+    """The length of the duration that a call with these arguments stands for."""
+    assert is_duration_kind(call.name)
+    declarations = lowering.declarations
+    scope = replace(scope, in_measure=False)
+
+    def condition(name: str, inner: Scope, allowed: int) -> Term:
+        place = f"this argument of `{call.name}`"
+        return restricted(lowering.condition(given[name], inner), given[name], allowed, place)
+
+    def events(name: str) -> tuple[int, ...] | None:
+        return tuple(sorted(declarations.event_positions(given[name], scope))) if name in given else None
+
+    queues: tuple[int, ...] = ()
+    ending = None
+    if call.name != "stay":
+        ending = condition("c", scope, PARAM | STATE)
+    else:
+        queues = tuple(sorted(declarations.queue_positions(given["q"], scope)))
+        if not queues:
+            raise SpecError.at(given["q"].span, f"a stay needs a queue, and {quoted(given['q'])} has none")
+        if "until" in given:
+            ending = condition("until", declarations.with_place(scope), PARAM | STATE | PLACE)
+    duration = Duration(call.name, call.span, ending, queues, events("begun_by"), events("ended_by"))
+    return Term("duration", span=call.span, value=declarations.shared(duration))
+
+
+def of_duration(lowering: Lowering, x: Term, given: Term | None, span: Span) -> OfDuration:
+    """The one duration that the terms are over, and the terms. One of them at least must use a duration."""
+    if len(_durations_in(x, given)) > 1:
+        x, given = _chosen(lowering, x), given and _chosen(lowering, given)
+    first, *others = _durations_in(x, given)
+    if others:
+        raise SpecError.at(
+            span,
+            f"this has two durations, on line {first.span.line} and line {others[0].span.line}",
+            "each is picked at random by itself, so they have no joint law: measure one at a time",
+        )
+    return OfDuration(first, x, given)
+
+
+def _durations_in(*terms: Term | None) -> list[Duration]:
+    parts = walk(filter(None, terms), lambda part: not part.uses & DURATION)
+    return list(dict.fromkeys(part.value for part in parts if part.op == "duration"))
+
+
+def _chosen(lowering: Lowering, term: Term) -> Term:
+    """The term with the choices among durations made, where the parameters make them, as in `wait[k]`."""
+
+    def choice(part: Term, args: list[Term]) -> Term | None:
+        if part.op not in ("if", "select") or not args or not args[0].is_constant:
+            return None
+        chooser, *options = args
+        if not all(option.uses & DURATION for option in options):
+            return None
+        value = lowering.decide(chooser)
+        position = int(not value) if part.op == "if" else int(value) - part.value
+        return options[position] if 0 <= position < len(options) else None
+
+    return rewritten(term, choice)
