@@ -32,8 +32,8 @@ FAMILIES: Mapping[str, Family] = {
     "length": "length",
     **dict.fromkeys(MATH, "math"),
     **dict.fromkeys(FOLDS, "fold"),
-    **dict.fromkeys(DRAWS, "draw"),
     **dict.fromkeys(TIMES, "time"),
+    **dict.fromkeys(DRAWS, "draw"),  # `pick` is both, and is a time only straight after `after`.
     **dict.fromkeys(DURATIONS, "duration"),
     **dict.fromkeys(MEASURE_TABLE, "measure"),
 }

@@ -9,10 +9,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import assert_never
 
-from sojourn.compiler.frontend import builtins, types
+from sojourn.compiler.frontend import types
 from sojourn.compiler.frontend.context import quoted
 from sojourn.compiler.frontend.inference import Inference, TypeScope
 from sojourn.compiler.frontend.namespaces import Names
+from sojourn.compiler.frontend.times import match_time
 from sojourn.compiler.frontend.types import Rule, Type, need_condition, need_number, numbers_rule
 from sojourn.compiler.ir.distributions import TIMES
 from sojourn.compiler.ir.terms import DRAW, DURATION, PARAM, QUERY, STATE
@@ -142,8 +143,7 @@ def _check_time(inference: Inference, time: s.Expr, scope: TypeScope) -> None:
     try:
         if not isinstance(time, s.Call) or time.name not in TIMES:
             raise SpecError.at(time.span, f"`after` needs a distribution, and {quoted(time)} is not one")
-        distribution = TIMES[time.name]
-        given = builtins.match_arguments(time, distribution)
+        distribution, given = match_time(time)
         for name, rank in zip(distribution.required, distribution.ranks, strict=True):
             inference.placed(numbers_rule(rank), given[name], scope, PARAM, "a time")
     except SpecError as error:

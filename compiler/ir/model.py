@@ -98,7 +98,7 @@ class Clock:
     """The time of an `after` event; `Instance.laws` holds it as a distribution."""
 
     law: str
-    """Its key in `TIMES`."""
+    """Its key in `FORMS`."""
     args: tuple[Value, ...]
     copies: Term
     resume: bool
