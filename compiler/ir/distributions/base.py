@@ -93,6 +93,20 @@ class BaseLaw(abc.ABC):
         """True only if its hazard rate never falls. The simulator then need not look for very long times."""
         return False
 
+    @property
+    def tail_index(self) -> float:
+        """The α for which P(X > time) falls like time^-α. It is infinite if every moment is finite."""
+        return math.inf
+
+    def has_moment(self, order: float) -> bool:
+        """Whether E[X^order] is finite. Without the second moment `scv` is infinite, as `mean` may be."""
+        return order < self.tail_index
+
+    @property
+    def atoms(self) -> tuple[float, ...]:
+        """The times that have a chance of their own, rising. A time with any takes no others."""
+        return ()
+
 
 class Density(BaseLaw):
     """A time with a density. The exact method integrates over it, and finds its transform by quadrature.

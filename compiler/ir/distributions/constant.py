@@ -44,6 +44,10 @@ class Constant(BaseLaw):
         return True
 
     @property
+    def atoms(self) -> tuple[float, ...]:
+        return (self.mean,)
+
+    @property
     def breaks(self) -> tuple[float, ...]:
         """The positive times at which its distribution jumps."""
         return (self.mean,) if self.mean else ()
