@@ -1,7 +1,7 @@
 """Which variables and events can have any effect on a query: its cone of influence."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from sojourn.compiler.ir.measures import Query
@@ -10,23 +10,27 @@ from sojourn.compiler.ir.terms import Term, walk
 
 
 class Cone(NamedTuple):
-    """Positions in `Flat.variables` and `Flat.events`."""
+    """Positions in `Flat.variables`, `Flat.events` and `Flat.queues`."""
 
     variables: frozenset[int]
     events: frozenset[int]
+    queues: frozenset[int] = frozenset()
 
     def contains(self, other: "Cone") -> bool:
         """Whether all of the other cone is in this one."""
-        return other.variables <= self.variables and other.events <= self.events
+        return (
+            other.variables <= self.variables and other.events <= self.events and other.queues <= self.queues
+        )
 
 
 def union_of(cones: Iterable[Cone]) -> Cone:
     """The smallest cone that contains them all."""
-    variables, events = set[int](), set[int]()
+    variables, events, queues = set[int](), set[int](), set[int]()
     for cone in cones:
         variables |= cone.variables
         events |= cone.events
-    return Cone(frozenset(variables), frozenset(events))
+        queues |= cone.queues
+    return Cone(frozenset(variables), frozenset(events), frozenset(queues))
 
 
 class Influence:
@@ -49,27 +53,43 @@ class Influence:
             self._triggers.append(variables_in(filter(None, terms)))
         for policy in flat.policies:
             self._sources[policy.variable] |= variables_in([policy.on, policy.off])
+        self._lines = [variables_in(queue.terms()) for queue in flat.queues]
+        """By queue: the variables that say who is at which place."""
+        self._owner: dict[int, int] = {}
+        """By event: the queue whose jobs hold its clocks."""
+        for position, queue in enumerate(flat.queues):
+            for owned in (event for event, clause in queue.takes.items() if clause.owns_clocks):
+                self._owner[owned] = position
+                self._triggers[owned] |= self._lines[position]
 
     def cone(self, query: Query) -> Cone:
         """All that the query's value may depend on."""
         if query not in self._cones:
-            self._cones[query] = self._closure(set(query.events or ()), variables_in(query.state_terms()))
+            events = set(query.events or ())
+            queues: tuple[int, ...] = ()
+            if duration := query.duration:
+                events.update(duration.begun_by or (), duration.ended_by or ())
+                queues = duration.queues
+            self._cones[query] = self._closure(events, variables_in(query.state_terms()), queues)
         return self._cones[query]
 
     def cone_of_event(self, event: int) -> Cone:
         """All that the event's firings may depend on."""
         return self._closure({event}, set())
 
-    def _closure(self, events: set[int], read: set[int]) -> Cone:
+    def _closure(self, events: set[int], read: set[int], queues: Sequence[int] = ()) -> Cone:
         variables = set[int]()
-        pending = read.union(*(self._triggers[each] for each in events))
+        pending = read.union(
+            *(self._triggers[each] for each in events), *(self._lines[each] for each in queues)
+        )
         while pending:
             variable = pending.pop()
             variables.add(variable)
             writers = self._writers[variable] - events
             events |= writers
             pending |= self._sources[variable].union(*(self._triggers[e] for e in writers)) - variables
-        return Cone(frozenset(variables), frozenset(events))
+        owners = {queue for event, queue in self._owner.items() if event in events}
+        return Cone(frozenset(variables), frozenset(events), frozenset({*queues, *owners}))
 
 
 def variables_in(terms: Iterable[Term]) -> set[int]:

@@ -7,8 +7,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from sojourn.compiler.analysis.influence import Cone, variables_in
+from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.measures import Query
-from sojourn.compiler.ir.model import Draw, Event, Flat, Outcome, Policy
+from sojourn.compiler.ir.model import Draw, Event, Flat, Outcome, Policy, Queue
 from sojourn.compiler.ir.terms import ZERO, Term, apply, walk
 
 
@@ -21,15 +22,18 @@ class Slice:
     def __init__(self, whole: Flat, cone: Cone) -> None:
         self._variables = {old: new for new, old in enumerate(sorted(cone.variables))}
         self._events = {old: new for new, old in enumerate(sorted(cone.events))}
+        self._queues = {old: new for new, old in enumerate(sorted(cone.queues))}
         self._terms: dict[Term, Term] = {}
         """Shared terms stay shared, so that generated code computes each once."""
         self._draws: dict[Draw, Draw] = {}
         self._queries: dict[Query, Query] = {}
+        self._durations: dict[Duration, Duration] = {}
         self.flat = replace(
             whole,
             variables=[whole.variables[old] for old in self._variables],
             policies=[self._policy(each) for each in whole.policies if each.variable in cone.variables],
             events=[self._event(whole.events[old]) for old in self._events],
+            queues=[self._queue(whole.queues[old]) for old in self._queues],
             thresholds={},
             measures={},
         )
@@ -44,9 +48,41 @@ class Slice:
     def query(self, query: Query) -> Query:
         """A query whose cone lies within this one, as the slice numbers its variables and events."""
         if query not in self._queries:
-            events = query.events and tuple(self._events[old] for old in query.events)
-            self._queries[query] = replace(query.with_state_terms(self.term), events=events)
+            of = query.of_duration
+            self._queries[query] = replace(
+                query.with_state_terms(self.term),
+                events=self._positions(query.events),
+                of_duration=of and of._replace(duration=self._duration(of.duration)),
+            )
         return self._queries[query]
+
+    def _positions(self, events: tuple[int, ...] | None) -> tuple[int, ...] | None:
+        return events and tuple(self._events[old] for old in events)
+
+    def _duration(self, duration: Duration) -> Duration:
+        if duration not in self._durations:
+            self._durations[duration] = replace(
+                duration,
+                condition=duration.condition and self.term(duration.condition),
+                queues=tuple(self._queues[old] for old in duration.queues),
+                begun_by=self._positions(duration.begun_by),
+                ended_by=self._positions(duration.ended_by),
+            )
+        return self._durations[duration]
+
+    def _queue(self, queue: Queue) -> Queue:
+        """An event outside the cone does not change the count, so its clauses never apply."""
+        takes = {
+            self._events[old]: replace(clause, first=self.term(clause.first), last=self.term(clause.last))
+            for old, clause in queue.takes.items()
+            if old in self._events
+        }
+        joins = {
+            self._events[old]: replace(clause, place=self.term(clause.place))
+            for old, clause in queue.joins.items()
+            if old in self._events
+        }
+        return replace(queue, count=self.term(queue.count), takes=takes, joins=joins)
 
     def _renumbered(self, part: Term) -> Term:
         """A copy of a term whose arguments have been copied."""

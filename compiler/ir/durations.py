@@ -35,8 +35,15 @@ class Duration:
     begun_by: tuple[int, ...] | None = None
     """If given, only the durations that one of these events begins are kept. Likewise `ended_by`."""
     ended_by: tuple[int, ...] | None = None
+    must_end: bool = False
+    """Whether only the passages that end are kept, as under `given = T < inf`."""
 
     @property
     def is_long_run(self) -> bool:
         """Whether it is picked at random in the long run, rather than measured from the start."""
         return self.kind != "passage"
+
+    @property
+    def keeps_endless(self) -> bool:
+        """Whether one that never ends is kept, as an infinite one."""
+        return self.kind == "passage" and self.ended_by is None and not self.must_end

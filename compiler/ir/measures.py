@@ -175,6 +175,12 @@ class Query:
             return self.duration.is_long_run
         return self.time is None and self.function.looks_at == "moment"
 
+    @property
+    def end(self) -> Term | None:
+        """The condition at which a path from the start is stopped: the target, or that of a `passage`."""
+        duration = self.duration
+        return duration.condition if duration and duration.kind == "passage" else self.target
+
     def state_terms(self) -> list[Term]:
         """Its arguments that may read the state."""
         ending = self.duration.condition if self.duration else None

@@ -46,8 +46,10 @@ def _check_query(space: StateSpace, query: Query) -> None:
     constants = space.instance.constants
     needed = space.known_settled
     with contextlib.suppress(MissingValue):
-        for term in filter(None, (query.avoid, query.target)):
+        for term in filter(None, (query.avoid, query.end)):
             needed = needed & (space.evaluate(term, constants, needed) == 0)
+        if query.given and query.events is None:
+            needed = needed & (space.evaluate(query.given, constants, needed) != 0)
         if query.x and query.events is None and query.kind != "slope":
             space.evaluate(query.x, constants, needed)
 

@@ -41,6 +41,7 @@ def overlaps(flat: Flat, query: Query) -> list[Overlap]:
     return [
         Overlap(parameter, horizon, place, parts)
         for horizon in filter(None, (query.time, query.start))
+        if not query.duration
         for parameter in walk([horizon])
         if parameter.op == "param"
         for place, parts in _places(flat).get(parameter.value, {}).items()

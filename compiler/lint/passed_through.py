@@ -10,23 +10,25 @@ from sojourn.compiler.codegen.events import enabled_copies
 from sojourn.compiler.ir.arrays import evaluate_over
 from sojourn.compiler.ir.distributions import Exponential
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.measures import Query
 from sojourn.compiler.ir.terms import ZERO, Term, apply
 from sojourn.compiler.markov.connectivity import reachable, reverse
 from sojourn.compiler.markov.exploration import StateSpace
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.grammar.base.diagnostics import Diagnostic, warning
+from sojourn.grammar.base.source import Span
 
 _LISTED_VALUES, _MOST_COMBINATIONS = 1000, 1_000_000
 """How far `_implies_an_instant` goes: the values of one variable, and the combinations of them all."""
 
 
-def unseen_targets(space: StateSpace, query: Query, instance: Instance) -> Iterator[Diagnostic]:
-    """A warning for a target or `avoid` that has one truth value in every settled state, but not in between.
+def unseen_targets(
+    space: StateSpace, span: Span, conditions: list[Term], instance: Instance
+) -> Iterator[Diagnostic]:
+    """A warning for each condition that has one truth value in every settled state, but not in between.
 
     `instance` holds the measure's parameters, which need not be those of the space.
     """
-    for condition in filter(None, (query.target, query.avoid)):
+    for condition in conditions:
         values = evaluate_over(condition, instance.constants, space.column, space.size)
         for truth, verb, term in ((1, "holds", condition), (0, "fails", apply("not", condition))):
             passing = space.vanishing & (values == truth)
@@ -36,7 +38,7 @@ def unseen_targets(space: StateSpace, query: Query, instance: Instance) -> Itera
                 edge = space.graph.offsets[int(np.argmax(passing))]
                 event = instance.flat.events[space.events()[edge]].label
                 yield warning(
-                    query.span,
+                    span,
                     f"a condition of this measure {verb} only in states that the instant event `{event}` "
                     "leaves at once, so the measure never sees it change",
                     f"give `{event}` a rate, or test a flag that stays set",

@@ -11,7 +11,7 @@ from sojourn.compiler.frontend.names import free_names
 from sojourn.compiler.ir.arrays import evaluate_over
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.measures import Query
-from sojourn.compiler.ir.terms import COMPARISONS, apply, walk
+from sojourn.compiler.ir.terms import COMPARISONS, Term, apply, walk
 from sojourn.compiler.lint.horizons import overlaps, stands_for_time
 from sojourn.compiler.lint.traps import trap_of
 from sojourn.compiler.markov.exploration import StateSpace
@@ -49,6 +49,10 @@ def process_warnings(space: StateSpace, queries: Iterable[Query]) -> list[Diagno
         from sojourn.compiler.lint.passed_through import unrestarted_clocks
 
         warnings += unrestarted_clocks(space)
+    if _has_copies(space.instance):
+        from sojourn.compiler.lint.copies import unowned_copies
+
+        warnings += unowned_copies(space)
     if not space.complete:
         return warnings
     long_run = tuple(query for query in queries if query.is_long_run)
@@ -61,6 +65,11 @@ def process_warnings(space: StateSpace, queries: Iterable[Query]) -> list[Diagno
     if idle and not _changes_beyond_cut(space):
         warnings += idle
     return warnings + absorption
+
+
+def _has_copies(instance: Instance) -> bool:
+    clocks = (instance.flat.events[position].clock for position in instance.laws)
+    return any(clock and not clock.copies.is_constant for clock in clocks)
 
 
 def measure_warnings(
@@ -88,15 +97,22 @@ def _query_warnings(
         for position, instance in enumerate(instances):
             if stands_for_time(overlap, instance.constants):
                 yield position, overlap.warning
-    if space and query.target and space.vanishing.any():
+    if space and _watched(query) and space.vanishing.any():
         from sojourn.compiler.lint.passed_through import unseen_targets
 
         by_values: dict[tuple[float, ...], list[Diagnostic]] = {}
         for position, instance in enumerate(instances):
             values = tuple(map(instance.constants.or_nan, query.constants))
             if values not in by_values:
-                by_values[values] = list(unseen_targets(space, query, instance))
+                by_values[values] = list(unseen_targets(space, query.span, _watched(query), instance))
             yield from ((position, each) for each in by_values[values])
+
+
+def _watched(query: Query) -> list[Term]:
+    """The conditions of the state whose changes begin or end what the query measures."""
+    duration = query.duration
+    changing = duration.condition if duration and duration.kind != "stay" else query.target
+    return [term for term in (changing, query.avoid) if term]
 
 
 def underlying(queries: Iterable[Query]) -> list[Query]:

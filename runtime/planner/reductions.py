@@ -73,6 +73,8 @@ def scope_of(instance: Instance, query: BoundQuery) -> Scope:
     """The least that must be solved for the query."""
     # With `from`, the target counts only later, so paths go on through it.
     ends = (None if query.start else query.target, query.avoid)
+    if query.of_duration and not query.query.is_long_run:
+        ends = (query.of_duration.duration.condition, None)
     # A parameter without a value is the query's own fault, which must not become one of the events.
     stops = tuple(each for each in ends if each and not any(map(math.isnan, each.key)))
     return Scope(_cone(instance.flat, query).variables, stops)

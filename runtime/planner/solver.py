@@ -93,7 +93,7 @@ class Solver:
         queries = underlying(
             query for term in self._shown(instance).values() for query in written_queries(term)
         )
-        ends = [end for query in queries for end in (query.target, query.avoid) if end]
+        ends = [end for query in queries for end in (query.end, query.avoid) if end]
         return tuple(map(instance.constants.or_nan, constants_in(ends)))
 
     def method_for(self, instance: Instance) -> MethodKind:
@@ -114,7 +114,7 @@ class Solver:
         """By differentiating the solution itself; None where that cannot be done."""
         from sojourn.runtime.exact.slope import exact_slope
 
-        if not call.function.is_smooth:
+        if call.duration or not call.function.is_smooth:
             return None
         query = bind(call, instance.constants)
         problem = problem_alone(instance, query)

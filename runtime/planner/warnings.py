@@ -40,7 +40,7 @@ def _unmet_fault(fault: SojournError | None, queries: list[Query], outcome: Outc
     """A fault past a target, or where no simulated run went, is a warning. Any other is raised."""
     if not isinstance(fault, SpecError):
         return []
-    if outcome.is_sliced and not all(query.target for query in queries):
+    if outcome.is_sliced and not all(query.end for query in queries):
         raise fault
     first = fault.diagnostics[0]
     return [replace(first, notes=(*first.notes, _HARMLESS), severity="warning")]
