@@ -56,7 +56,8 @@ class Rewards:
                 if request.x
                 else np.ones(process.space.size)
             )
-            return process.firing_reward(request.events, amounts)
+            reward = process.firing_reward(request.events, amounts)
+            return _until(reward, self.region(request.target)) if request.target else reward
         if request.x is None:
             assert target is not None
             return Reward((target if request.kind == "reach" else ~target).astype(float), {})
@@ -71,3 +72,9 @@ class Rewards:
             return values
         slopes = self.process.space.evaluate(derivative(x.term, self._slope_by), x.constants, needed)
         return values + 1j * SLOPE_STEP * slopes
+
+
+def _until(reward: Reward, target: Flags) -> Reward:
+    """The step that reaches the target earns in full, and no later one does."""
+    per_firing = {event: np.where(target, 0, each) for event, each in reward.per_firing.items()}
+    return Reward(np.where(target, 0, reward.rate), per_firing, reward.at_start)
