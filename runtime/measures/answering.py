@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from sojourn.grammar.base.diagnostics import SojournError
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.measures.functions.table import definition_of
-from sojourn.runtime.measures.quantities import Quantity
-from sojourn.runtime.measures.requests import AnyRequest, BoundQuery, Estimator, Request
+from sojourn.runtime.measures.quantities import Quantity, Steps
+from sojourn.runtime.measures.requests import AnyRequest, BoundQuery, DurationRequest, Estimator, Request
 
 Round = dict[BoundQuery, Sequence[AnyRequest]]
 """What each unfinished definition is waiting for."""
@@ -21,7 +21,7 @@ def answer(estimator: Estimator, queries: Iterable[BoundQuery]) -> dict[BoundQue
 
     def respond(waiting: Round) -> dict[AnyRequest, Estimate | SojournError]:
         distinct = {request: None for requests in waiting.values() for request in requests}
-        linear = [request for request in distinct if isinstance(request, Request)]
+        linear = [request for request in distinct if isinstance(request, Request | DurationRequest)]
         return dict(zip(distinct, estimator.estimate(linear), strict=True))
 
     return {
@@ -33,16 +33,15 @@ def answer(estimator: Estimator, queries: Iterable[BoundQuery]) -> dict[BoundQue
 def derive(
     queries: Iterable[BoundQuery], respond: Respond, *, is_sampled: bool
 ) -> dict[BoundQuery, Quantity | SojournError]:
-    """Take each query's definition to its end, or to the first request that is refused."""
+    """Take each query's definition to its end. A refused request is raised inside the definition."""
     results: dict[BoundQuery, Quantity | SojournError] = {}
-    steps = {query: definition_of(query.query.kind)(query, is_sampled) for query in queries}
+    steps = {query: definition_of(query.query, is_sampled)(query, is_sampled) for query in queries}
     waiting: Round = {}
 
     def advance(query: BoundQuery, answers: Mapping[AnyRequest, Estimate | SojournError]) -> None:
         try:
             if query in waiting:
-                quantities = [_quantity(request, answers[request]) for request in waiting.pop(query)]
-                waiting[query] = steps[query].send(quantities)
+                waiting[query] = _resume(steps[query], waiting.pop(query), answers)
             else:
                 waiting[query] = next(steps[query])
         except StopIteration as finished:
@@ -61,7 +60,9 @@ def derive(
 
 def sole_request(query: BoundQuery) -> Request | None:
     """The request whose answer is the query's value as it stands, if its definition is that simple."""
-    steps = definition_of(query.query.kind)(query, False)
+    if query.of_duration:
+        return None
+    steps = definition_of(query.query, False)(query, False)
     placeholder = Quantity(Estimate(1.0, 0.0, ""))
     match next(steps, None):
         case [Request() as request] if request.kind != "values":
@@ -72,7 +73,14 @@ def sole_request(query: BoundQuery) -> Request | None:
     return None
 
 
-def _quantity(request: AnyRequest, answer: Estimate | SojournError) -> Quantity:
-    if isinstance(answer, SojournError):
-        raise answer
-    return Quantity(answer, ((request, 1.0),))
+def _resume(
+    steps: Steps[Quantity], asked: Sequence[AnyRequest], answers: Mapping[AnyRequest, Estimate | SojournError]
+) -> Sequence[AnyRequest]:
+    """Hand a definition what it asked for, and return what it asks for next."""
+    quantities = []
+    for request in asked:
+        answer = answers[request]
+        if isinstance(answer, SojournError):
+            return steps.throw(answer)
+        quantities.append(Quantity(answer, ((request, 1.0),)))
+    return steps.send(quantities)

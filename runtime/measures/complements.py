@@ -78,9 +78,20 @@ def _has_minus_sign(term: Term) -> bool:
 
 def _is_share(query: Query) -> bool:
     """Whether the query is the chance of a condition, or the time spent in one up to a horizon."""
-    if query.x is None or query.x.kind != "bool":
+    x = _operand(query)
+    if x is None or x.kind != "bool":
         return False
     return query.function.is_linear and query.target is None
+
+
+def _operand(query: Query) -> Term | None:
+    return query.of_duration.x if query.of_duration else query.x
+
+
+def _with_operand(query: Query, x: Term) -> Query:
+    if query.of_duration:
+        return replace(query, of_duration=query.of_duration._replace(x=x))
+    return replace(query, x=x)
 
 
 def _partition(members: tuple[Query, ...], whole: Term | None = None) -> Partition:
@@ -98,15 +109,15 @@ def _whole_rest_and_overlap(
     first = members[0]
     if opposite := first.function.opposite:
         return ONE, replace(first, kind=opposite), None
-    counted = [member.x for member in members if member.x]
+    counted = list(filter(None, map(_operand, members)))
     if whole:
-        return whole, replace(first, x=apply("sub", whole, counted[0])), None
+        return whole, _with_operand(first, apply("sub", whole, counted[0])), None
     whole = first.time if first.function.looks_at == "sum" and first.time else ONE
-    rest = replace(first, x=apply("not", apply("or", *counted)))
+    rest = _with_operand(first, apply("not", apply("or", *counted)))
     if len(members) == 1:
         return whole, rest, None
     surplus = apply("max", apply("sub", apply("add", *counted), ONE), ZERO)
-    return whole, rest, replace(first, x=surplus)
+    return whole, rest, _with_operand(first, surplus)
 
 
 def _slope_by_horizon(query: Query) -> Partition | None:
@@ -178,15 +189,19 @@ def _summed_shares(term: Term) -> Iterator[tuple[Query, ...]]:
         seen.add((part, sign))
         pending += [(operand, sign * written) for operand, written in _linear_operands(part)]
         if part.op == "query" and _is_share(part.value):
-            query = part.value
-            groups[sign, query.kind, query.events, query.others, query.time and _shape(query.time)].append(
-                query
-            )
+            groups[sign, _distribution_of(part.value)].append(part.value)
     return (tuple(members) for members in groups.values() if len(members) > 1)
 
 
+def _distribution_of(query: Query) -> Hashable:
+    """Equal for two queries whose operands are weighed by the same distribution."""
+    given = query.of_duration.given if query.of_duration else query.given
+    time = query.time and _shape(query.time)
+    return query.kind, query.events, query.others, time, query.duration, given and _shape(given)
+
+
 def _shape(term: Term) -> Hashable:
-    """Equal for two constant terms that are written alike."""
+    """Equal for two terms that are written alike."""
     parts = walk([term], lambda part: part.op == "param")
     position = {part: index for index, part in enumerate(parts)}
     return tuple((part.op, part.value, *map(position.get, part.args)) for part in parts)

@@ -1,6 +1,7 @@
 """The interface between measures and the methods that compute them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple, Protocol
 
@@ -69,6 +70,12 @@ class BoundQuery(NamedTuple):
         """The term of `x`, for a function that has one."""
         assert self.x
         return self.x.term
+
+    @property
+    def length(self) -> BoundLength:
+        """`of_duration`, for a function that has one."""
+        assert self.of_duration
+        return self.of_duration
 
     def reward(self, term: Term) -> BoundTerm:
         """Bind a term that is built from the query's own terms and from literals."""
@@ -160,6 +167,7 @@ class QuantileRequest(NamedTuple):
     events: tuple[int, ...] | None
     time: float | None
     level: float
+    given: BoundTerm | None = None
 
 
 DurationRequestKind = Literal["moment", "below", "atom", "above", "density", "atoms"]
@@ -198,7 +206,7 @@ AnyRequest = SampledRequest | DurationRequest
 class Estimator(Protocol):
     """A numerical method, as the definitions of the measure functions see it."""
 
-    def estimate(self, requests: list[Request]) -> list[Estimate | SojournError]:
+    def estimate(self, requests: Sequence[Request | DurationRequest]) -> list[Estimate | SojournError]:
         """One answer for each request. A fault of the whole model is raised."""
 
 

@@ -2,13 +2,16 @@
 
 from typing import assert_never
 
-from sojourn.compiler.ir.measures import QueryKind
+from sojourn.compiler.ir.measures import Query, QueryKind
 from sojourn.runtime.measures.functions import mean, passage, sums, variance
 from sojourn.runtime.measures.quantities import Definition
 
 
-def definition_of(kind: QueryKind) -> Definition:
+def definition_of(query: Query, is_sampled: bool) -> Definition:
     """The type checker demands a case for each kind."""
+    kind = query.kind
+    if query.of_duration:
+        return _of_duration(kind, is_sampled)
     match kind:
         case "mean":
             return mean.mean
@@ -30,5 +33,23 @@ def definition_of(kind: QueryKind) -> Definition:
             return passage.survive
         case "slope":
             raise ValueError("a slope is taken of a whole solution, so no single method is asked for one")
+        case _:
+            assert_never(kind)
+
+
+def _of_duration(kind: QueryKind, is_sampled: bool) -> Definition:
+    from sojourn.runtime.measures.functions import duration_quantile, durations
+
+    match kind:
+        case "mean":
+            return durations.mean
+        case "var":
+            return durations.variance
+        case "quantile":
+            return duration_quantile.quantile
+        case "density":
+            return durations.density
+        case "freq" | "count" | "total" | "reach" | "survive" | "slope":
+            raise ValueError(f"`{kind}` takes no duration")
         case _:
             assert_never(kind)

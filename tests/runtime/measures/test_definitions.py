@@ -48,7 +48,7 @@ def progress(query, is_sampled):
 
 def define(monkeypatch, definition):
     """Make `var` mean something else."""
-    monkeypatch.setattr(answering, "definition_of", lambda kind: definition)
+    monkeypatch.setattr(answering, "definition_of", lambda query, is_sampled: definition)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,171 @@
+"""`quantile` of a duration, by a numerical method: the least t with P(T <= t) >= p.
+
+The search begins where an exponential time with the same mean would have its quantile, since a late time is
+costly to ask about. Once the quantile is bracketed, the atoms inside are tried, so that it can land on one.
+A function of T that never falls, and is continuous from the left, maps T's quantiles to its own.
+"""
+
+import itertools
+import math
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from sojourn.compiler.ir.operators import close
+from sojourn.compiler.ir.terms import Term, apply, constant
+from sojourn.grammar.base.diagnostics import SolveError
+from sojourn.grammar.base.refusals import NotCovered, Unstable
+from sojourn.runtime.estimate import Estimate
+from sojourn.runtime.measures.bracketing import Bracket
+from sojourn.runtime.measures.functions.lengths import Lengths
+from sojourn.runtime.measures.functions.levels import IN_THE_ERROR, Comparison, compared, first_of, probe_at
+from sojourn.runtime.measures.piecewise import Piece, pieces_of, roots_between, value_at
+from sojourn.runtime.measures.quantities import Quantity, Steps
+from sojourn.runtime.measures.requests import BoundQuery, DurationRequest
+
+_FIRST_STEP = 1.5
+"""The factor by which the search leaves its first guess. It is squared for each further step."""
+_LONGEST_STEP_UP = 16.0
+"""A time far past the quantile could cost much more than all the others together."""
+_SHORTEST, _LONGEST = 1e-300, 1e300
+
+
+def quantile(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
+    """The generalised inverse of the distribution function."""
+    x = query.length.x
+    if not _never_falls(pieces_of(x.term, x.constants)):
+        raise NotCovered.at(
+            query.query.span, "this function of a duration falls or jumps as the duration grows"
+        )
+    length = yield from _Search(query).run()
+    ends = (length.value, max(length.value - length.error, 0.0), length.value + length.error)
+    value, low, high = (value_at(x.term, x.constants, each) for each in ends)
+    error = max(value - low, high - value) if length.error else 0.0
+    return Quantity(length._replace(value=value, error=error, earns=False))
+
+
+def _never_falls(pieces: list[Piece]) -> bool:
+    """And is continuous from the left."""
+    for piece, following in itertools.pairwise(pieces):
+        slope = tuple(polynomial.polyder(piece.after).tolist())
+        inside = min((piece.start + following.start) / 2, 2 * piece.start + 1)
+        if roots_between(slope, piece.start, following.start) or polynomial.polyval(inside, slope) < 0:
+            return False
+        just_after = float(polynomial.polyval(piece.start, piece.after))
+        if just_after < piece.at_start and not close(just_after, piece.at_start):
+            return False
+        if following.start < math.inf:
+            just_before = float(polynomial.polyval(following.start, piece.after))
+            if not close(just_before, following.at_start):
+                return False
+    return True
+
+
+class _Search:
+    """Each round asks for the smaller tail, which is the one that keeps its digits."""
+
+    def __init__(self, query: BoundQuery) -> None:
+        self._duration = query.length.duration
+        self._length = Term("duration", value=self._duration.duration)
+        self._lengths = Lengths(query.length)
+        self._level = query.level
+        self._span = query.query.span
+        self._bracket = Bracket()
+        self._tried: dict[float, Comparison] = {}
+
+    def run(self) -> Steps[Estimate]:
+        [at_zero] = yield from self._compare([0.0])
+        if at_zero.is_enough:
+            return at_zero.tail._replace(value=0.0, error=0.0)
+        if self._level == 1:
+            message = "a duration's quantile at 1 is its longest length, which may be infinite"
+            raise SolveError.at(self._span, message, "ask for a probability below 1")
+        self._bracket.add(probe_at(0.0, at_zero, self._level)._replace(side=-1))
+        mean = yield from self._mean()
+        if not mean < math.inf:
+            [ever] = yield from self._compare([math.inf], is_strict=True)
+            if not ever.may_be_enough:
+                return ever.tail._replace(value=math.inf, error=0.0)
+            if probe_at(math.inf, ever, self._level).side == 0:
+                raise SolveError.at(self._span, IN_THE_ERROR)
+        yield from self._enclose(self._guess(mean, at_zero.tail))
+        if atom := (yield from self._at_an_atom()):
+            return atom
+        while (time := self._bracket.next_point()) is not None:
+            yield from self._probe(time)
+        if self._bracket.error == math.inf:
+            raise SolveError.at(self._span, IN_THE_ERROR)
+        nearest = self._tried[self._bracket.value].tail
+        return nearest._replace(value=self._bracket.value, error=self._bracket.error)
+
+    def _mean(self) -> Steps[float]:
+        """Roughly; NaN if it cannot be had, as with a heavy tail."""
+        try:
+            [mean] = yield from self._lengths.means([self._length])
+        except Unstable:
+            raise
+        except SolveError:
+            return math.nan
+        return float(mean.value)
+
+    def _guess(self, mean: float, at_zero: Estimate) -> float:
+        positive = at_zero.value if self._level > 0.5 else 1 - at_zero.value
+        if not (0 < mean < math.inf and positive > 0):
+            return 1.0
+        # An exponential time beside the atom at 0. The logarithms are apart so that a tiny level counts.
+        guess = mean / positive * (math.log(positive) - math.log1p(-self._level))
+        return guess if guess > 0 else mean
+
+    def _enclose(self, time: float) -> Steps[None]:
+        """Step away from the guess until the quantile lies between two times above 0."""
+        bracket = self._bracket
+        step = _FIRST_STEP
+        while _SHORTEST < time < _LONGEST:
+            side = yield from self._probe(time)
+            if side == 0 or (bracket.low.x > 0 and bracket.high.x < math.inf):
+                return
+            time = time / step if side > 0 else time * min(step, _LONGEST_STEP_UP)
+            step = min(step * step, _LONGEST)
+
+    def _at_an_atom(self) -> Steps[Estimate | None]:
+        """The quantile, if the chance jumps over the level at an atom. If not, the bracket holds none."""
+        low, high = self._bracket.low.x, self._bracket.high.x
+        if high == math.inf:
+            return None
+        try:
+            [listing] = yield [DurationRequest("atoms", self._duration, high)]
+        except NotCovered:
+            # The bracket closes on an atom too, in more steps.
+            return None
+        atoms = listing.estimate.values
+        if atoms is None or not (atoms > low).any():
+            return None
+        candidates = np.union1d(atoms[(low < atoms) & (atoms < high)], [high])
+        time, _ = yield from first_of(
+            self._compare, candidates, self._tried[high], lambda each: each.is_enough
+        )
+        [before] = yield from self._compare([time], is_strict=True)
+        if not before.may_be_enough:
+            return before.tail._replace(value=time, error=0.0)
+        for earlier in candidates[candidates < time][-1:].tolist():
+            self._bracket.add(probe_at(earlier, self._tried[earlier], self._level))
+        self._bracket.add(probe_at(time, before, self._level)._replace(side=1))
+        return None
+
+    def _probe(self, time: float) -> Steps[int]:
+        [comparison] = yield from self._compare([time])
+        probe = probe_at(time, comparison, self._level)
+        self._bracket.add(probe)
+        return probe.side
+
+    def _compare(self, times: list[float], is_strict: bool = False) -> Steps[list[Comparison]]:
+        """P(T <= t) against the level, or P(T < t) if `is_strict`."""
+        level = self._level
+        terms = [apply("lt" if is_strict else "le", self._length, constant(time)) for time in times]
+        if level > 0.5:
+            terms = [apply("not", term) for term in terms]
+        tails = yield from self._lengths.means(terms, compared_with=min(level, 1 - level))
+        comparisons = [compared(tail.estimate, level) for tail in tails]
+        if not is_strict:
+            self._tried.update(zip(times, comparisons, strict=True))
+        return comparisons

@@ -1,0 +1,50 @@
+"""`mean`, `prob`, `var` and `density` of a duration, by a numerical method."""
+
+import math
+
+from sojourn.compiler.ir.terms import apply
+from sojourn.grammar.base.diagnostics import SolveError
+from sojourn.runtime.measures.functions.lengths import Lengths
+from sojourn.runtime.measures.piecewise import pieces_of
+from sojourn.runtime.measures.quantities import Quantity, Steps, derived, ratio
+from sojourn.runtime.measures.requests import BoundQuery, DurationRequest
+
+
+def mean(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
+    """E[x], for a function x of the length."""
+    x = query.length.x.term
+    [value] = yield from Lengths(query.length).means([x])
+    return _within(value, 0.0, 1.0) if x.kind == "bool" else value
+
+
+def variance(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
+    """E[x^2] - E[x]^2."""
+    x = query.length.x.term
+    first, second = yield from Lengths(query.length).means([x, apply("mul", x, x)])
+    if second.value == math.inf:
+        return second
+    value = second.value - first.value**2
+    remainder = first.error**2 + math.ulp(second.value)
+    return _within(
+        derived(value, (second, 1.0), (first, -2 * first.value), remainder=remainder), 0.0, math.inf
+    )
+
+
+def density(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
+    """Of x = b + a T with a > 0, which is that of T at (t - b) / a, over a."""
+    of = query.length
+    first, *others = pieces_of(of.x.term, of.x.constants)
+    if len(others) > 1 or len(first.after) != 2 or first.after[1] < 0:
+        message = "a density is taken of a duration, which may be scaled or shifted but no more"
+        raise SolveError.at(query.query.span, message)
+    offset, scale = first.after
+    weight = yield from Lengths(of).weight()
+    if query.time is None or query.time < offset:
+        return derived(0.0, (weight, 0.0))
+    [rate] = yield [DurationRequest("density", of.duration, (query.time - offset) / scale)]
+    return _within(ratio(derived(rate.value / scale, (rate, 1 / scale)), weight), 0.0, math.inf)
+
+
+def _within(quantity: Quantity, low: float, high: float) -> Quantity:
+    """Rounding may carry a value just past the range that it must lie in."""
+    return quantity._replace(estimate=quantity.estimate._replace(value=min(max(quantity.value, low), high)))
