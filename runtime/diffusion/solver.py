@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, assert_never
 
 import numpy as np
@@ -12,6 +12,7 @@ from sojourn.compiler.diffusion.coefficients import Coefficients, VarianceFault,
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.terms import ONE
 from sojourn.grammar.base.diagnostics import SojournError, SolveError, SpecError
+from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.diffusion.panels.functions import MOST_STEPS, Reward, TermReward, is_whole, needs_ladder
 from sojourn.runtime.diffusion.panels.mesh import refusal
 from sojourn.runtime.diffusion.scale_speed.density import Density, LongRun, reward_at_end
@@ -19,7 +20,7 @@ from sojourn.runtime.diffusion.scale_speed.passage import Interval, Passage
 from sojourn.runtime.diffusion.scale_speed.regions import Regions
 from sojourn.runtime.diffusion.scale_speed.totals import total_until
 from sojourn.runtime.estimate import Estimate
-from sojourn.runtime.measures.requests import BoundTerm, Request
+from sojourn.runtime.measures.requests import BoundTerm, DurationRequest, Request
 from sojourn.runtime.options import Options
 
 if TYPE_CHECKING:
@@ -61,24 +62,52 @@ class DiffusionSolver:
         self._known_regions: dict[tuple[BoundTerm | None, BoundTerm | None], Regions] = {}
         self._forget_meshes()
 
-    def estimate(self, requests: list[Request]) -> list[Estimate | SojournError]:
+    def estimate(self, requests: Sequence[Request | DurationRequest]) -> list[Estimate | SojournError]:
         """One answer for each request. A fault in the drift or variance of a long run is raised."""
         with np.errstate(all="ignore"):
             if any(request.kind == "steady" for request in requests):
                 self._passage(self._range)
             return [self._answer(request) for request in requests]
 
-    def _answer(self, request: Request) -> Estimate | SojournError:
+    def _answer(self, request: Request | DurationRequest) -> Estimate | SojournError:
         try:
-            if request.kind == "values":
+            if isinstance(request, DurationRequest):
+                estimate, size = self._of_duration(request)
+            elif request.kind == "values":
                 return self._values(request)
-            estimate, size = self._solve_to_tolerance(request)
+            else:
+                estimate, size = self._solve_to_tolerance(request)
             self._check_accuracy(estimate, max(size, request.compared_with))
         except SojournError as error:
             return error
         _log.debug("diffusion: %s by %s", request.kind, estimate.algorithm)
         notes = [_APPROXIMATION if self.model.rates else "", estimate.note]
         return estimate._replace(note="; ".join(filter(None, notes)))
+
+    def _of_duration(self, request: DurationRequest) -> _Sized:
+        """A passage has no atom, unless it is over at the start."""
+        duration = request.duration.duration
+        if not duration.keeps_endless:
+            message = "a diffusion has no jobs, spells or single firings to follow"
+            raise NotCovered.at(duration.span, message, self.model.way_out("use `passage`", "exact"))
+        target = request.duration.condition
+        regions = self._regions(target, None)
+        interval = regions.around(self._start).inside(self._range)
+        is_over = bool(regions.stop_at_start(interval))
+        if request.kind == "atoms":
+            return Estimate(0.0, 0.0, "", values=np.zeros(1)), 0.0
+        if request.kind == "atom":
+            return _known(float(is_over and request.time == 0))
+        if request.kind == "below":
+            return self._solve_to_tolerance(Request("reach", target=target, time=request.time))
+        if is_over or (request.kind == "density" and (request.time == 0 or "target" not in interval.stops)):
+            return _known(0.0)
+        if request.kind == "density":
+            passage = self._passage(interval)
+            regions.check_ends(passage)
+            hits = [float(passage.outcome(side) == "target") for side in (0, 1)]
+            return self._timed(passage, None, request.time, integrations=-1, ends=hits)
+        raise NotCovered.at(duration.span, "the higher moments of a diffusion's passage are not computed")
 
     def _solve_to_tolerance(self, request: Request) -> _Sized:
         """While the error is too large and some steps of the coefficients were not followed, follow more."""
