@@ -1,0 +1,7 @@
+"""A duration under general clocks goes in; its moments and its distribution come out.
+
+`law` is the way in. `births` finds the long-run rates at which lives and durations begin. Where each clock
+keeps one speed, `steps` replaces its lives by tables over the points of `panels`, with the first, partial life
+from `residual`; `moments` sums those tables, and `transform` discounts them for `inversion`. `marks` gives
+moments under any speeds and pauses, and `constant/` the distribution under constant clocks.
+"""
