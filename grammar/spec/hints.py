@@ -8,7 +8,7 @@ from sojourn.grammar.spec.mistakes import Mistake
 from sojourn.grammar.spec.repairs import advice_on
 
 _STRUCTURE = """then else ) ] } -> : .. = += -= rate after instant on off when show vary
-    minimize maximize from to in""".split()
+    minimize maximize from to in takes joins at of""".split()
 _LONGEST_WORD = 40
 
 

@@ -73,7 +73,10 @@ class Repair(NamedTuple):
 
 def advice_on(mistake: Mistake) -> Advice | None:
     """What to do about the mistake; None if nothing is sure."""
-    rules = (_separators, _pairs, _symbols, _updates, _numbers, _words, _missing_values, _products)
+    rules = (
+        _separators, _pairs, _symbols, _updates, _numbers, _words, _clauses, _subjects, _missing_values,
+        _products,
+    )  # fmt: skip
     tried = [(mistake.progress(repair.edit), repair) for rule in rules for repair in rule(mistake)]
     working = [(progress, repair.advice) for progress, repair in tried if progress >= repair.needs]
     best = max(working, key=lambda pair: pair[0], default=(0, None))
@@ -123,7 +126,7 @@ def _symbols(mistake: Mistake) -> Iterator[Repair]:
     if found.kind == "STRING":
         return
     if found.text == "|" and in_measure_function(mistake):
-        advice = _write("`or` for either; the chance of `a` given `b` is `prob(a and b) / prob(b)`")
+        advice = _write("`or` for either; the chance of `a` given `b` is `prob(a, given = b)`")
         yield Repair(Edit(0, 1, "or"), advice, _A_FEW_WORDS)
     elif found.text in _SYMBOLS:
         meant = _SYMBOLS[found.text]
@@ -197,6 +200,32 @@ def _words(mistake: Mistake) -> Iterator[Repair]:
             yield Repair(Edit(-1, 0, keyword), _write(f"`{keyword}` for `{previous.text}`"))
 
 
+def _clauses(mistake: Mistake) -> Iterator[Repair]:
+    """Parts of a queue that are left out."""
+    behind = list(recent(mistake))
+    if behind[-1:] != ["queue"]:
+        return
+    if mistake.word(0).kind == "NAME" and {"takes", "joins"} & {word.text for word in mistake.rest_of_line()}:
+        yield Repair(Edit(0, 0, ","), _write("`,` before each clause of a queue"), _A_FEW_WORDS)
+    if mistake.can_take("..") and behind[1:2] == ["takes"]:
+        one_place = f"for one place write `{behind[0]}..{behind[0]}`"
+        yield Repair(Edit(0, 0, ".. 1"), Advice(f"`takes` needs a range; {one_place}"))
+    if mistake.can_take("at"):
+        yield Repair(Edit(0, 0, "at"), _write("`joins at`"))
+    if len(behind) == 2:
+        yield Repair(Edit(0, 0, ": n"), Advice("a queue has a name and a count, as in `queue line: n`"))
+
+
+def _subjects(mistake: Mistake) -> Iterator[Repair]:
+    """A `distribution` that is written like another study."""
+    if list(recent(mistake))[-1:] != ["distribution"]:
+        return
+    if mistake.word(0).text in ("show", "for"):
+        yield Repair(Edit(0, 1, "of"), _write("`of`"))
+    if mistake.word(-1).text == "at":
+        yield Repair(Edit(0, 0, "="), _write("`at = ...`"))
+
+
 def _missing_values(mistake: Mistake) -> Iterator[Repair]:
     """A keyword that was taken for the value or the name that is missing before it."""
     previous = mistake.word(-1)
@@ -258,8 +287,10 @@ def _foreign_form(mistake: Mistake) -> Advice | None:
     behind = list(recent(mistake))
     if found.text == "when" and behind[-1:] == ["event"] and "when" not in behind and mistake.can_take("->"):
         return Advice("the guard comes before the timing, as in `event x when c rate r`")
-    if found.text == ".." and "]" in ahead and behind[1:3] in (["[", ":"], ["[", "in"]):
+    if found.text == ".." and "]" in ahead and behind[1:3] in (["[", ":"], ["[", "in"], ["[", "takes"]):
         return _write("the range with no brackets")
+    if found.text == "at" and behind[-1:] == ["distribution"] and "with" in behind:
+        return Advice("`at = ...` comes before `with`")
     if mistake.can_take("NUMBER"):
         if found.text == "if" and "then" in ahead:
             return _write("the `if ... then ... else ...` in brackets")

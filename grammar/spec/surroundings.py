@@ -60,7 +60,9 @@ def has_one_outcome(mistake: Mistake) -> bool:
 def in_condition(mistake: Mistake) -> bool:
     """Whether the nearest word that says what is wanted here asks for a condition."""
     asks_for_condition = {"when", "if", "and", "or", "not", "require", "threshold", "to", *RELATIONS}
-    takes_condition = {"prob", "reach", "survive", "time_to", "until", "avoid", "any", "all"}
+    takes_condition = {
+        "prob", "reach", "survive", "time_to", "passage", "spell", "until", "avoid", "given", "any", "all",
+    }  # fmt: skip
     depth = 0
     for text in recent(mistake):
         depth += (text in (")", "]")) - (text in ("(", "["))
