@@ -23,6 +23,10 @@ DURATIONS = signatures(
     passage="c | ended_by", spell="c | begun_by ended_by", stay="q | until begun_by ended_by"
 )
 """Each has the name of its `DurationKind`."""
+DURATION_ARGUMENTS: Mapping[str, Literal["condition", "events", "queues"]] = {
+    "c": "condition", "q": "queues", "until": "condition", "begun_by": "events", "ended_by": "events",
+}  # fmt: skip
+"""What each of their arguments must be."""
 PLACE_NAME = "place"
 """The one built-in value: where in its queue the job is whose stay is measured."""
 
@@ -97,5 +101,14 @@ def _instead_of(
     given = {*known[: len(call.arguments)], *(each.name for each in call.named)}
     if setting is call.named[0] and known[0] not in given and is_state(setting.name):
         return "to compare, write `==`"
+    if duration := _meant_for(setting, call):
+        return f"it belongs to the duration, inside `{duration}(...)`"
     free = [name for name in known if name not in given]
     return suggestion(setting.name, free) or f"it takes {', '.join(f'`{name}`' for name in known)}"
+
+
+def _meant_for(setting: syntax.Setting, call: syntax.Call) -> str | None:
+    """The kind of duration that is measured here, if the named argument is one of its options."""
+    inner = call.arguments[0].walk() if call.arguments else ()
+    kinds = (each.name for each in inner if isinstance(each, syntax.Call) and each.name in DURATIONS)
+    return next((kind for kind in kinds if setting.name in DURATIONS[kind].optional), None)

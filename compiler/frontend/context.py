@@ -30,7 +30,8 @@ def need_only(uses: int, written: syntax.Node, allowed: int, place: str, state_f
     if excess & DRAW:
         raise SpecError.at(written.span, f"{place} cannot draw a size", "only an update can")
     if excess & QUERY:
-        raise SpecError.at(written.span, f"{place} cannot use a measure or a measure function")
+        fix = _instead_of_mean_time(written) if allowed & DURATION else ""
+        raise SpecError.at(written.span, f"{place} cannot use a measure or a measure function", fix)
     if excess & PLACE:
         fix = "it is the place of one job, so it belongs in `stay(q, until = ...)`"
         raise SpecError.at(written.span, f"{place} cannot use `place`", fix)
@@ -42,3 +43,10 @@ def need_only(uses: int, written: syntax.Node, allowed: int, place: str, state_f
         measure_fix = "put it inside `mean(...)`, `prob(...)` or another measure function"
         fix = measure_fix if allowed & QUERY else state_fix
         raise SpecError.at(written.span, f"{place} cannot depend on the state", fix)
+
+
+def _instead_of_mean_time(written: syntax.Node) -> str:
+    """A note for a `time_to` that stands where a duration can."""
+    if any(isinstance(node, syntax.Call) and node.name == "time_to" for node in written.walk()):
+        return "`time_to(c)` is a mean; the time itself is `passage(c)`"
+    return ""

@@ -4,8 +4,9 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 from sojourn.compiler.frontend.context import quoted, restricted
-from sojourn.compiler.frontend.expressions import Lowering, Scope
+from sojourn.compiler.frontend.expressions import Lowering, Scope, ValueFault
 from sojourn.compiler.ir.durations import Duration, is_duration_kind
+from sojourn.compiler.ir.evaluation import outside
 from sojourn.compiler.ir.measures import OfDuration
 from sojourn.compiler.ir.simplify import rewritten
 from sojourn.compiler.ir.terms import DURATION, PARAM, PLACE, STATE, Term, walk
@@ -58,43 +59,46 @@ def lower_duration(lowering: Lowering, call: s.Call, given: Mapping[str, s.Expr]
     else:
         queues = tuple(sorted(declarations.queue_positions(given["q"], scope)))
         if not queues:
-            raise SpecError.at(given["q"].span, f"a stay needs a queue, and {quoted(given['q'])} has none")
+            raise ValueFault.at(given["q"].span, f"a stay needs a queue, and {quoted(given['q'])} has none")
         if "until" in given:
             ending = condition("until", declarations.with_place(scope), PARAM | STATE | PLACE)
     duration = Duration(call.name, call.span, ending, queues, events("begun_by"), events("ended_by"))
     return Term("duration", span=call.span, value=declarations.shared(duration))
 
 
-def of_duration(lowering: Lowering, x: Term, given: Term | None, span: Span) -> OfDuration:
+def of_duration(x: Term, given: Term | None, span: Span) -> OfDuration:
     """The one duration that the terms are over, and the terms. One of them at least must use a duration."""
-    if len(_durations_in(x, given)) > 1:
-        x, given = _chosen(lowering, x), given and _chosen(lowering, given)
     first, *others = _durations_in(x, given)
     if others:
         raise SpecError.at(
             span,
-            f"this has two durations, on line {first.span.line} and line {others[0].span.line}",
-            "each is picked at random by itself, so they have no joint law: measure one at a time",
+            "this uses two different durations, and only one can be measured at a time",
+            "each is picked at random by itself, so they have no joint law; means can be added afterwards",
         )
     return OfDuration(first, x, given)
+
+
+def with_choices_made(lowering: Lowering, term: Term) -> Term:
+    """The term with each choice made that the parameters make among durations, as in `wait[k]`."""
+
+    def chosen(part: Term, args: list[Term]) -> Term | None:
+        if part.op not in ("if", "select") or not part.uses & DURATION or not args[0].is_constant:
+            return None
+        chooser, *options = args
+        if len(_durations_in(*options)) < 2:
+            return None
+        value = lowering.decide(chooser)
+        if part.op == "if":
+            return options[0 if value else 1]
+        first: int = part.value
+        if 0 <= value - first < len(options):
+            return options[int(value) - first]
+        # Not an error yet: an `if` around it may keep this from being needed.
+        return Term("fault", span=part.span, value=outside(value, first, len(options)))
+
+    return rewritten(term, chosen) if term.uses & DURATION else term
 
 
 def _durations_in(*terms: Term | None) -> list[Duration]:
     parts = walk(filter(None, terms), lambda part: not part.uses & DURATION)
     return list(dict.fromkeys(part.value for part in parts if part.op == "duration"))
-
-
-def _chosen(lowering: Lowering, term: Term) -> Term:
-    """The term with the choices among durations made, where the parameters make them, as in `wait[k]`."""
-
-    def choice(part: Term, args: list[Term]) -> Term | None:
-        if part.op not in ("if", "select") or not args or not args[0].is_constant:
-            return None
-        chooser, *options = args
-        if not all(option.uses & DURATION for option in options):
-            return None
-        value = lowering.decide(chooser)
-        position = int(not value) if part.op == "if" else int(value) - part.value
-        return options[position] if 0 <= position < len(options) else None
-
-    return rewritten(term, choice)

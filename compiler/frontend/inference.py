@@ -311,14 +311,19 @@ class Inference:
     def _duration(self, call: s.Call, scope: TypeScope) -> Type:
         place = f"this argument of `{call.name}`"
         for name, expr in builtins.duration_arguments(call).items():
-            if name == "q":
-                self._members(expr, scope, self.names.queue, "a queue's index")
-            elif name == "c":
-                self.placed(types.need_condition, expr, scope, PARAM | STATE, place)
-            elif name == "until":
-                self.placed(types.need_condition, expr, self._with_place(scope), PARAM | STATE | PLACE, place)
-            else:
-                self.events(expr, scope)
+            takes = builtins.DURATION_ARGUMENTS[name]
+            match takes:
+                case "queues":
+                    self._members(expr, scope, self.names.queue, "a queue's index")
+                case "events":
+                    self.events(expr, scope)
+                case "condition" if name == "until":
+                    inner = self._with_place(scope)
+                    self.placed(types.need_condition, expr, inner, PARAM | STATE | PLACE, place)
+                case "condition":
+                    self.placed(types.need_condition, expr, scope, PARAM | STATE, place)
+                case _:
+                    assert_never(takes)
         return Type("number", uses=DURATION)
 
     def _with_place(self, scope: TypeScope) -> TypeScope:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any, assert_never
 
 from sojourn.compiler.frontend.context import quoted, restricted
-from sojourn.compiler.frontend.durations import of_duration
+from sojourn.compiler.frontend.durations import of_duration, with_choices_made
 from sojourn.compiler.frontend.expressions import Lowering, Scope
 from sojourn.compiler.frontend.types import need_one_subject
 from sojourn.compiler.ir.derivative import derivative
@@ -49,7 +49,7 @@ def lower_query(lowering: Lowering, call: s.Call, given: dict[str, s.Expr], scop
     uses = (query.x.uses if query.x else 0) | (query.given.uses if query.given else 0)
     check_subject(call, given, uses)
     if query.x and uses & DURATION:
-        subject = of_duration(lowering, query.x, query.given, call.span)
+        subject = of_duration(query.x, query.given, call.span)
         return replace(query, x=None, given=None, of_duration=subject)
     if function.subject == "duration":
         raise not_a_duration(call, given)
@@ -59,8 +59,9 @@ def lower_query(lowering: Lowering, call: s.Call, given: dict[str, s.Expr], scop
 def lower_subject(lowering: Lowering, expr: s.Expr) -> Term | OfDuration:
     """What a `distribution` is of."""
     term = restricted(lowering.scalar(expr, Scope()), expr, PARAM | STATE | DURATION, "a distribution")
+    term = with_choices_made(lowering, term)
     need_one_subject(term.uses, expr.span)
-    return of_duration(lowering, term, None, expr.span) if term.uses & DURATION else term
+    return of_duration(term, None, expr.span) if term.uses & DURATION else term
 
 
 def check_subject(call: s.Call, given: dict[str, s.Expr], uses: int) -> None:
@@ -107,4 +108,4 @@ def _lower(
         case _:
             assert_never(argument.takes)
     allowed = MEASURE_TABLE[call.name].may_use(argument)
-    return restricted(term, expr, allowed, f"this argument of `{call.name}`")
+    return with_choices_made(lowering, restricted(term, expr, allowed, f"this argument of `{call.name}`"))

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from sojourn.compiler.frontend.builtins import METHODS
 from sojourn.compiler.frontend.namespaces import Names
+from sojourn.compiler.frontend.slots import apart_from_values
 from sojourn.grammar.base.diagnostics import Diagnostic, SpecError, raise_all, suggestion
 from sojourn.grammar.spec import syntax as s
 
@@ -105,15 +106,20 @@ def _cycles(names: Names) -> Iterator[Diagnostic]:
     }
     shadowed = names.values.keys() | set(names.symbols)
     defined |= {name: each for name, each in names.measures.items() if name not in shadowed}
-    needs = {
-        name: [use.name for use in free_names(each) if _means(use, defined)] for name, each in defined.items()
-    }
+    needs = {name: _needs(each, defined, names) for name, each in defined.items()}
     try:
         graphlib.TopologicalSorter(needs).prepare()
     except graphlib.CycleError as error:
         cycle = error.args[1][::-1]
         path = " -> ".join(cycle if len(cycle) <= _LONGEST_CYCLE_SHOWN else [*cycle[:6], "...", *cycle[-3:]])
         yield Diagnostic(defined[cycle[0]].span, f"`{cycle[0]}` is defined in a cycle: {path}")
+
+
+def _needs(declared: s.Named, defined: dict[str, s.Named], names: Names) -> list[str]:
+    """The definitions that one uses. `measure line = mean(stay(line))` does not use itself."""
+    uses = [use for use in free_names(declared) if _means(use, defined)]
+    apart = set(apart_from_values(declared, names)) if uses else set()
+    return [use.name for use in uses if use not in apart]
 
 
 def _means(use: s.Name | s.Call, defined: dict[str, s.Named]) -> bool:

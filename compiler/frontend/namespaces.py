@@ -55,4 +55,5 @@ class Names:
             if expression(each.count) == written:
                 return f"its jobs are in the queue `{each.name}`"
         count = written if isinstance(self.values.get(written), s.State) else "n"
-        return suggestion(written, self.queues) or f"declare one, as in `queue line: {count}`"
+        known = f"the queues are {', '.join(self.queues)}" if self.queues else ""
+        return suggestion(written, self.queues) or known or f"declare one, as in `queue line: {count}`"

@@ -29,13 +29,14 @@ from sojourn.specs import bundled
 SPECS = [re.sub(r'"[^"]*"', '"d"', path.read_text()) for path in bundled().values()]
 ODD = [
     "0", "-1", "0.5", "1e308", "1e-320", "2^60", "inf", "true", "[]", "[1, 2]", "(", ")", "[", "]", '"', "“",
-    "\0", "≤", "²", "'", "mean", "geometric(0.5)", "1/0",
+    "\0", "≤", "²", "'", "mean", "geometric(0.5)", "1/0", "place", "passage(true)", "spell(false)",
 ]  # fmt: skip
 NAMES = """a b n s x idle e m f bool int skip mean prob min sum time_to slope constant geometric freq reach
-    by""".split()
+    by q w stay spell passage density place until given ended_by""".split()
 PRELUDE = (
     "param a = 1 param b = [1, 2] state n: 0..3 state s: {idle, busy} let f(k) = k + n "
-    "event e when n < 3 rate a -> n += 1 measure m = mean(n)\n"
+    "event e when n < 3 rate a -> n += 1 measure m = mean(n) "
+    "event d when n > 0 rate 2 -> n -= 1 queue q: n let w = stay(q)\n"
 )
 OPTIONS = Options(method="exact", max_states=300)
 
