@@ -295,6 +295,9 @@ class _Exporter:
         return lines
 
     def _formula(self, name: str, query: Query) -> str | None:
+        """None for what PRISM cannot say, such as a function of a duration or a conditional law."""
+        if query.of_duration or query.given:
+            return None
         time, start = (
             repr(self._instance.constants(term)) if term else None for term in (query.time, query.start)
         )

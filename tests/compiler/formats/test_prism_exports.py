@@ -78,6 +78,20 @@ def test_negative_rewards_are_split_by_sign(cli):
     assert list(check_export(cli, NEGATIVE)) == list(sojourn.load("out.prism", "out.props").solve())
 
 
+def test_durations_and_conditional_laws_are_comments(cli):
+    text = f"""{WALK}queue line: n, down takes 1..n
+        measure a = mean(stay(line)) measure b = prob(passage(n == 3) < 1) measure c = mean(n, given = n > 0)
+        measure d = count(up, by = 1, until = n == 3) measure e = mean(n)"""
+    assert cli("compile", "m.sj", "-o", "out.prism", spec=text).status == 0
+    starts = [line[:4] for line in Path("out.props").read_text().splitlines()]
+    assert starts == ["// a", "// b", "// c", "// d", '"e":']
+
+
+def test_a_count_up_to_a_target_is_exported(cli):
+    # Every firing of `up` but three is undone by one of `down`, of which there are 1.25 + 1.25 * 2.25.
+    assert_right(check_export(cli, WALK + "measure a = count(up, until = n == 3)")["a"], 7.0625)
+
+
 def test_measures_without_an_end_are_comments(cli):
     text = WALK + "measure a = total(n, by = inf) measure b = reach(n > 3, from = inf)"
     assert cli("compile", "m.sj", "-o", "out.prism", spec=text).status == 0
