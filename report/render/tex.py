@@ -181,12 +181,18 @@ def _cases(expr: s.If) -> str:
     return r"\begin{cases}" + r" \\ ".join(f"{{}}{row}" for row in rows) + r"\end{cases}"
 
 
+def _named_value(value: s.Expr) -> str:
+    """A comparison after `until =` would read as a chain of relations, so a condition is bracketed."""
+    is_condition = isinstance(value, s.Chain) and value.ops[0] in {*s.RELATIONS, "and", "or"}
+    return bracketed(expression(value)) if is_condition else expression(value)
+
+
 def _call(call: s.Call) -> str:
     args = [expression(each) for each in call.arguments]
     if not call.named and len(args) == 1 and call.name in _FENCES:
         return rf"\left{_FENCES[call.name][0]} {args[0]} \right{_FENCES[call.name][1]}"
     if not call.named and len(args) == 1 and call.name == "sqrt":
         return rf"\sqrt{{{args[0]}}}"
-    args += [f"{word(each.name)} = {expression(each.value)}" for each in call.named]
+    args += [f"{word(each.name)} = {_named_value(each.value)}" for each in call.named]
     # The distribution is a word, even though it spells a Greek letter.
     return (word if call.name == "gamma" else symbol)(call.name) + bracketed(", ".join(args))

@@ -13,7 +13,7 @@ from sojourn.report.sections.tables import parameter_cell
 _MOST_SHOWN = 60
 """Under one heading. An imported model may have thousands of events."""
 
-_Definition = s.State | s.Policy | s.Threshold | s.Let | s.Coefficient | s.Event | s.Measure
+_Definition = s.State | s.Policy | s.Threshold | s.Let | s.Coefficient | s.Event | s.Queue | s.Measure
 
 
 def parameter_blocks(model: CheckedModel, values: dict[str, Any]) -> Iterator[Block]:
@@ -35,6 +35,7 @@ def model_blocks(model: CheckedModel) -> Iterator[Block]:
         "State": [*of_kind(s.State), *of_kind(s.Policy), *of_kind(s.Threshold)],
         "Definitions": [*of_kind(s.Let), *of_kind(s.Coefficient)],
         "Events": [*of_kind(s.Event)],
+        "Queues": [*of_kind(s.Queue)],
         "Measures": [*of_kind(s.Measure)],
     }
     for heading, definitions in groups.items():
@@ -73,6 +74,9 @@ def _pieces(each: _Definition) -> list[str]:
         case s.Event():
             outcomes = [piece for outcome in each.outcomes for piece in _outcome(outcome)]
             return [_head(each) + r"\text{:}", *_phrase("when", each.guard), *_timing(each.timing), *outcomes]
+        case s.Queue():
+            clauses = [piece for clause in each.clauses for piece in _clause(clause)]
+            return [_head(each) + r"\text{:}", *_phrase("the jobs counted by", each.count), *clauses]
         case _:
             assert_never(each)
 
@@ -121,6 +125,17 @@ def _timing(timing: s.Rate | s.After | None) -> list[str]:
             return [*pieces, r"\;\text{resuming}"] if timing.resume else pieces
         case _:
             assert_never(timing)
+
+
+def _clause(clause: s.Takes | s.Joins) -> list[str]:
+    events = rf"\text{{;}}\;{tex.expression(clause.events)}"
+    match clause:
+        case s.Takes():
+            return [events, *_phrase("takes from places", clause.first), *_phrase("to", clause.last)]
+        case s.Joins():
+            return [events, *_phrase("joins at place", clause.place)]
+        case _:
+            assert_never(clause)
 
 
 def _outcome(outcome: s.Outcome) -> list[str]:
