@@ -75,8 +75,7 @@ def _pieces(each: _Definition) -> list[str]:
             outcomes = [piece for outcome in each.outcomes for piece in _outcome(outcome)]
             return [_head(each) + r"\text{:}", *_phrase("when", each.guard), *_timing(each.timing), *outcomes]
         case s.Queue():
-            clauses = [piece for clause in each.clauses for piece in _clause(clause)]
-            return [_head(each) + r"\text{:}", *_phrase("the jobs counted by", each.count), *clauses]
+            return _queue(each)
         case _:
             assert_never(each)
 
@@ -127,8 +126,16 @@ def _timing(timing: s.Rate | s.After | None) -> list[str]:
             assert_never(timing)
 
 
+def _queue(queue: s.Queue) -> list[str]:
+    pieces = [_head(queue) + r"\text{:}", *_phrase("the jobs counted by", queue.count)]
+    for clause in queue.clauses:
+        pieces[-1] += r"\text{;}"
+        pieces += _clause(clause)
+    return pieces
+
+
 def _clause(clause: s.Takes | s.Joins) -> list[str]:
-    events = rf"\text{{;}}\;{tex.expression(clause.events)}"
+    events = rf"\;{tex.expression(clause.events)}"
     match clause:
         case s.Takes():
             return [events, *_phrase("takes from places", clause.first), *_phrase("to", clause.last)]
