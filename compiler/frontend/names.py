@@ -3,7 +3,7 @@
 import graphlib
 from collections.abc import Iterable, Iterator
 
-from sojourn.compiler.frontend.builtins import METHODS
+from sojourn.compiler.frontend.builtins import METHODS, PLACE_NAME
 from sojourn.compiler.frontend.namespaces import Names
 from sojourn.compiler.frontend.slots import apart_from_values
 from sojourn.grammar.base.diagnostics import Diagnostic, SpecError, raise_all, suggestion
@@ -118,7 +118,10 @@ def _cycles(names: Names) -> Iterator[Diagnostic]:
 def _needs(declared: s.Named, defined: dict[str, s.Named], names: Names) -> list[str]:
     """The definitions that one uses. `measure line = mean(stay(line))` does not use itself."""
     uses = [use for use in free_names(declared) if _means(use, defined)]
-    apart = set(apart_from_values(declared, names)) if uses else set()
+    others = (names.events, names.queues, (PLACE_NAME,))
+    if not any(use.name in group for use in uses for group in others):
+        return [use.name for use in uses]
+    apart = set(apart_from_values(declared, names))
     return [use.name for use in uses if use not in apart]
 
 
