@@ -4,6 +4,7 @@
 """
 
 import logging
+from functools import cached_property
 
 import numpy as np
 
@@ -63,6 +64,43 @@ def solve(problem: Timed, wanted: list[RewardAt]) -> list[Estimate]:
     return [estimates.get(each) or _at_start(problem, each) for each in wanted]
 
 
+class Resumable:
+    """Solves one problem for times that come in several calls, as those of a search do.
+
+    The means that uniformisation has recorded serve all later calls. Squaring starts afresh each time, so it
+    gives way to stepping once it has cost as much in all.
+    """
+
+    def __init__(self, problem: Timed) -> None:
+        self._problem = problem
+        self._squared_seconds = 0.0
+
+    @cached_property
+    def _stepper(self) -> Uniformisation:
+        return Uniformisation(self._problem)
+
+    def solve(self, wanted: list[RewardAt]) -> list[Estimate]:
+        """An estimate for each of the wanted rewards, in their order."""
+        later = [each for each in dict.fromkeys(wanted) if each.time > 0]
+        estimates = self._at_later_times(later) if later else {}
+        if len(estimates) < len(later):
+            raise _too_long()
+        return [estimates.get(each) or _at_start(self._problem, each) for each in wanted]
+
+    def _at_later_times(self, wanted: list[RewardAt]) -> Estimates:
+        problem, stepper = self._problem, self._stepper
+        size = problem.graph.size
+        steps = stepper.steps_for(_horizon(wanted))
+        done = stepper.chain.steps * stepper.chain.step_work
+        ahead = max(0.0, stepper.work_for(_horizon(wanted)) - done)
+        stepping_seconds = ahead * _SECONDS_A_MULTIPLICATION + (0.0 if done else _STEPPING_SETUP_SECONDS)
+        squared_seconds = self._squared_seconds + squaring.seconds(size, steps)
+        if squared_seconds < stepping_seconds and _squaring_is_cheaper(size, steps, min(ahead, _QUICK_WORK)):
+            self._squared_seconds = squared_seconds
+            return squaring.solve(problem, wanted)
+        return _by_stepping(problem, stepper, wanted)
+
+
 def distribution(graph: Graph, start: Numbers, time: float) -> tuple[Numbers, float]:
     """The distribution at a positive time, and its relative error."""
     stepper = Uniformisation(Timed(graph, start, np.empty((0, graph.size)), 0))
@@ -115,8 +153,17 @@ def _on_all_states(problem: Timed, wanted: list[RewardAt]) -> Estimates:
     work = stepper.work_for(_horizon(wanted))
     if _squaring_is_cheaper(size, steps, min(work, _QUICK_WORK)):
         return squaring.solve(problem, wanted)
+    return _by_stepping(problem, stepper, wanted)
+
+
+def _by_stepping(problem: Timed, stepper: Uniformisation, wanted: list[RewardAt]) -> Estimates:
+    """The course once squaring is not the first choice. The stepper may have taken steps already."""
+    size = problem.graph.size
+    steps = stepper.steps_for(_horizon(wanted))
+    done = stepper.chain.steps * stepper.chain.step_work
+    work = stepper.work_for(_horizon(wanted)) - done
     is_stiff = work > _QUICK_WORK and steps > _STIFF_STEPS and not np.iscomplexobj(problem.graph.weights)
-    estimates = stepper.solve(wanted, _STIFF_WORK if is_stiff else _QUICK_WORK)
+    estimates = stepper.solve(wanted, done + (_STIFF_WORK if is_stiff else _QUICK_WORK))
     if is_stiff and len(estimates) < len(wanted):
         from sojourn.runtime.linear.transient import krylov
 
