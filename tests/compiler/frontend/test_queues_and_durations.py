@@ -1,6 +1,8 @@
 """Queues and durations, from their text to the flat model."""
 
 import itertools
+import json
+import math
 
 import pytest
 
@@ -208,3 +210,12 @@ def test_the_parts_of_a_distribution(gap):
     study = checked(f'distribution "t" of n + 1{gap}at = 2 * c with c = 3  "why"').spec.declarations[-1]
     parts = (study.subject.span.text, study.at.span.text, study.settings[0].name, study.description)
     assert parts == ("n + 1", "2 * c", "c", "why")
+
+
+def test_a_duration_on_the_command_line(cli):
+    spec = "param r = 2  state done: bool  event end when not done rate r -> done = true"
+    shown = "mean(60 * passage(done)), slope(mean(passage(done)), r), T"
+    extra = "T = prob(passage(done) > 1)"
+    ran = cli("solve", "m.sj", "--show", shown, "--measure", extra, "--format", "json", spec=spec)
+    values = [each["value"] for each in json.loads(ran.out)["measures"].values()]
+    assert values == pytest.approx([30, -1 / 4, math.exp(-2)])
