@@ -12,7 +12,6 @@ from typing import assert_never
 from sojourn.compiler.frontend import builtins, types
 from sojourn.compiler.frontend.builtins import match_arguments
 from sojourn.compiler.frontend.context import need_only
-from sojourn.compiler.frontend.measures import check_subject
 from sojourn.compiler.frontend.namespaces import Names
 from sojourn.compiler.frontend.types import (
     ANY,
@@ -26,16 +25,14 @@ from sojourn.compiler.frontend.types import (
     uses_of,
 )
 from sojourn.compiler.ir.draws import DRAWS
-from sojourn.compiler.ir.measures import MEASURE_TABLE
 from sojourn.compiler.ir.signature import Signature
-from sojourn.compiler.ir.terms import DRAW, DURATION, PARAM, PLACE, QUERY, STATE
+from sojourn.compiler.ir.terms import DRAW, DURATION, PARAM, QUERY, STATE
 from sojourn.grammar.base import limits
 from sojourn.grammar.base.diagnostics import Diagnostic, SpecError
 from sojourn.grammar.base.recursion import deep
 from sojourn.grammar.spec import syntax as s
 
 _NUMBER = Type("number")
-_PLACE = Type("number", uses=PLACE)
 _MOST_WORK_IN_CALLS = 20_000
 """A function's body is checked again for each new combination of its arguments' types, and there may be
 exponentially many. After so many nodes, further calls have the type `any`."""
@@ -54,10 +51,16 @@ class TypeScope:
 
 
 class Inference:
-    """Gives types to expressions. A broken rule is noted in `faults`, and the rest is still checked."""
+    """Gives types to expressions. A broken rule is noted in `faults`, and the rest is still checked.
 
-    def __init__(self, names: Names) -> None:
+    Calls of measure functions and durations go to `type_of_measuring`, which comes back for their arguments.
+    """
+
+    def __init__(
+        self, names: Names, type_of_measuring: Callable[["Inference", s.Call, TypeScope], Type]
+    ) -> None:
         self.names = names
+        self._type_of_measuring = type_of_measuring
         self.faults: dict[Diagnostic, None] = {}
         self._of_name: dict[s.Named, Type] = {}
         self._of_call: dict[tuple[s.Let, tuple[Type, ...]], Type] = {}
@@ -166,7 +169,7 @@ class Inference:
             case s.List():
                 return list_of([self.of(item, scope) for item in expr.items])
             case s.Index():
-                return self._indexed(self.of(expr.base, scope), expr, scope)
+                return self.indexed(self.of(expr.base, scope), expr, scope)
             case s.Fold():
                 return self._fold(expr, scope)
             case s.Call():
@@ -192,7 +195,7 @@ class Inference:
             raise types.event_as_value(use, scope.in_measure)
         if use.name in self.names.queues:
             raise types.queue_as_value(use, self.names.queues[use.name])
-        return _PLACE
+        return types.JOB_PLACE
 
     def _chain(self, chain: s.Chain, scope: TypeScope) -> Type:
         if chain.ops[0] in ("and", "or"):
@@ -216,7 +219,8 @@ class Inference:
         # A test that depends on nothing is folded away, and then only one branch is left.
         return either._replace(uses=uses_of([test, *branches])) if test.uses else either
 
-    def _indexed(self, base: Type, expr: s.Index, scope: TypeScope) -> Type:
+    def indexed(self, base: Type, expr: s.Index, scope: TypeScope) -> Type:
+        """The type of the member that the index picks from `expr.base`, whose type is `base`."""
         types.need_list(base, expr.base, "it takes no index")
         index = self.need(types.need_number, expr.index, scope)
         uses = base.each_uses | index.uses
@@ -252,10 +256,8 @@ class Inference:
                 for name, expr in match_arguments(call, law.signature).items():
                     self.placed(numbers_rule(ranks[name]), expr, scope, PARAM | STATE, "a draw's argument")
                 return Type("number", uses=DRAW)
-            case "duration":
-                return self._duration(call, replace(scope, in_measure=False))
-            case "measure":
-                return self._measure_function(call, scope)
+            case "duration" | "measure":
+                return self._type_of_measuring(self, call, scope)
             case "time":
                 raise types.misplaced_time(call)
             case None:
@@ -281,73 +283,6 @@ class Inference:
         types.need_foldable(call, [part.sort for part in parts], of_conditions)
         may_be_settled = of_conditions and not member_uses(parts[0])
         return Type(_folded_sort(parts, of_conditions), uses=0 if may_be_settled else uses_of(parts))
-
-    def _measure_function(self, call: s.Call, scope: TypeScope) -> Type:
-        function = MEASURE_TABLE[call.name]
-        given = match_arguments(call, function.signature)
-        inner = replace(scope, in_measure=False)
-        if call.name == "slope":
-            of_measure = replace(scope, in_measure=True)
-            self.placed(types.need_number, given["m"], of_measure, PARAM | QUERY, "what a slope is taken of")
-            self.need(types.need_scalar, given["p"], inner)
-            return _NUMBER  # It is a plain 0 if the measure does not depend on the parameter.
-        uses = 0
-        for name, expr in given.items():
-            argument = function.arguments[name]
-            allowed = function.may_use(argument)
-            place = f"this argument of `{call.name}`"
-            match argument.takes:
-                case "number":
-                    uses |= self.placed(types.need_number, expr, inner, allowed, place).uses
-                case "condition":
-                    uses |= self.placed(types.need_condition, expr, inner, allowed, place).uses
-                case "events":
-                    self.events(expr, inner)
-                case _:
-                    assert_never(argument.takes)
-        check_subject(call, given, uses)
-        return Type("number", uses=QUERY)
-
-    def _duration(self, call: s.Call, scope: TypeScope) -> Type:
-        place = f"this argument of `{call.name}`"
-        for name, expr in builtins.duration_arguments(call).items():
-            takes = builtins.DURATION_ARGUMENTS[name]
-            match takes:
-                case "queues":
-                    self._members(expr, scope, self.names.queue, "a queue's index")
-                case "events":
-                    self.events(expr, scope)
-                case "condition" if name == "until":
-                    inner = self._with_place(scope)
-                    self.placed(types.need_condition, expr, inner, PARAM | STATE | PLACE, place)
-                case "condition":
-                    self.placed(types.need_condition, expr, scope, PARAM | STATE, place)
-                case _:
-                    assert_never(takes)
-        return Type("number", uses=DURATION)
-
-    def _with_place(self, scope: TypeScope) -> TypeScope:
-        if not self.names.is_place(builtins.PLACE_NAME):
-            return scope
-        return replace(scope, local={builtins.PLACE_NAME: _PLACE, **scope.local})
-
-    def events(self, expr: s.Expr, scope: TypeScope) -> None:
-        """Check an expression that must be an event, a family or a list of them."""
-        try:
-            self._members(expr, scope, self.names.event, "an event's index")
-        except SpecError as error:
-            self.note(error)
-
-    @deep
-    def _members(self, expr: s.Expr, scope: TypeScope, find: Callable[[s.Expr], s.Named], place: str) -> Type:
-        """An event or a queue counts as a number here: only the levels of list around it matter."""
-        if isinstance(expr, s.List):
-            return list_of([self._members(item, scope, find, place) for item in expr.items])
-        if isinstance(expr, s.Index):
-            found = self._indexed(self._members(expr.base, scope, find, place), expr, scope)
-            need_only(found.uses, expr, PARAM, place)
-            return found
-        return Type("number", rank=len(find(expr).binders))
 
 
 def _branches(expr: s.If) -> Iterator[s.Expr]:

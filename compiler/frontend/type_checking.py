@@ -12,6 +12,7 @@ from typing import assert_never
 from sojourn.compiler.frontend import types
 from sojourn.compiler.frontend.context import quoted
 from sojourn.compiler.frontend.inference import Inference, TypeScope
+from sojourn.compiler.frontend.measure_types import check_events, type_of_measuring
 from sojourn.compiler.frontend.namespaces import Names
 from sojourn.compiler.frontend.times import match_time
 from sojourn.compiler.frontend.types import Rule, Type, need_condition, need_number, numbers_rule
@@ -26,7 +27,7 @@ _IN_MEASURE = TypeScope(in_measure=True)
 
 def type_warnings(declarations: Iterable[s.Declaration], names: Names) -> tuple[Diagnostic, ...]:
     """A warning for each broken typing rule, in the order of the text."""
-    inference = Inference(names)
+    inference = Inference(names, type_of_measuring)
     for each in declarations:
         _check(inference, each)
     faults = sorted(inference.faults, key=lambda fault: fault.span.start if fault.span else -1)
@@ -178,7 +179,7 @@ def _check_queue(inference: Inference, queue: s.Queue) -> None:
     scope = _inside(inference, queue)
     inference.placed(need_number, queue.count, scope, PARAM | STATE, "a queue's count")
     for clause in queue.clauses:
-        inference.events(clause.events, scope)
+        check_events(inference, clause.events, scope)
         for place in (clause.first, clause.last) if isinstance(clause, s.Takes) else (clause.place,):
             inference.placed(need_number, place, scope, PARAM | STATE, "a place")
 

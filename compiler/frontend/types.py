@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 from sojourn.compiler.frontend.context import quoted
 from sojourn.compiler.ir.model import Row, Value
-from sojourn.compiler.ir.terms import DURATION, STATE, Kind
+from sojourn.compiler.ir.terms import DURATION, PLACE, STATE, Kind
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.base.source import Span
 from sojourn.grammar.spec import syntax as s
@@ -46,6 +46,7 @@ class Type(NamedTuple):
 
 
 ANY = Type("any")
+JOB_PLACE = Type("number", uses=PLACE)
 _ANY_LIST = Type("any", rank=1)
 
 
