@@ -11,10 +11,11 @@ from sojourn.compiler.codegen.events import Program, enabled_copies, enabled_rat
 from sojourn.compiler.codegen.step import Fault, Step
 from sojourn.compiler.ir.evaluation import Evaluator, MissingValue, number_text
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.model import Draw, Event
+from sojourn.compiler.ir.model import Draw, Event, Joins, Queue, Takes
 from sojourn.compiler.ir.operators import CHANCE_SLACK
 from sojourn.compiler.ir.terms import Term, apply
 from sojourn.grammar.base.diagnostics import SpecError
+from sojourn.grammar.base.source import Span
 
 _SHOWN_STEPS = 15
 """At each end of a long path."""
@@ -53,6 +54,99 @@ def undefined_in_state(
     except SpecError as error:
         return with_state(error, instance, state, path)
     return with_state(SpecError.at(term.span, "this is infinite"), instance, state, path)
+
+
+def bad_count(
+    instance: Instance, queue: Queue, state: Sequence[float], path: Sequence[str] | None
+) -> SpecError:
+    """The error for a state in which the queue's count is undefined, not whole or negative."""
+    try:
+        with _inside_queue(queue):
+            count = _whole(queue.count, "its count", queue.span, in_state(instance.constants, state))
+            raise SpecError.at(queue.span, f"its count is negative ({count})")
+    except SpecError as error:
+        return with_state(error, instance, state, path)
+
+
+def bad_places(
+    instance: Instance,
+    queue: Queue,
+    event: int,
+    change: int,
+    state: Sequence[float],
+    path: Sequence[str] | None,
+) -> SpecError:
+    """The error for the clause of an event whose firing in this state changes the count by `change`."""
+    value = in_state(instance.constants, state)
+    label = instance.flat.events[event].label
+    try:
+        with _inside_queue(queue):
+            count = round(value(queue.count))
+            if change > 0:
+                raise _bad_joining(queue.joins[event], label, count, value)
+            raise _bad_taking(queue.takes[event], label, count, -change, value)
+    except SpecError as error:
+        return with_state(error, instance, state, path)
+
+
+def bad_copies(
+    instance: Instance, queue: Queue, event: int, state: Sequence[float], path: Sequence[str] | None
+) -> SpecError:
+    """The error for a settled state in which the event's copies are not one for each job in its range."""
+    value = in_state(instance.constants, state)
+    label = instance.flat.events[event].label
+    clause = queue.takes[event]
+    try:
+        with _inside_queue(queue):
+            copies = round(value(enabled_copies(instance.flat.events[event])))
+            first, last = _ends(clause, value)
+            if last - first + 1 == copies:
+                raise _bad_taking(clause, label, round(value(queue.count)), copies, value)
+            places = _counted(max(last - first + 1, 0), "place")
+            message = f"`{label}` has `copies` {copies}, but takes {first}..{last}, which is {places}"
+            raise SpecError.at(clause.span, message, "each job in the range has one of the clocks")
+    except SpecError as error:
+        return with_state(error, instance, state, path)
+
+
+def _bad_joining(clause: Joins, label: str, count: int, value: Evaluator) -> SpecError:
+    place = _whole(clause.place, "a place", clause.span, value)
+    message = f"`{label}` joins at {place}, but with {_counted(count, 'job')} there the places are"
+    return SpecError.at(clause.span, f"{message} 1..{count + 1}")
+
+
+def _bad_taking(clause: Takes, label: str, count: int, leavers: int, value: Evaluator) -> SpecError:
+    first, last = _ends(clause, value)
+    taking = f"`{label}` takes {first}..{last}"
+    if first < 1:
+        return SpecError.at(clause.span, f"{taking}, but places are counted from 1")
+    if last > count:
+        message = f"{taking}, but the queue holds {_counted(count, 'job')}"
+        return SpecError.at(clause.span, message, "cap the range with `min(...)`")
+    return SpecError.at(
+        clause.span, f"{taking}, which is too few places for {_counted(leavers, 'job')} to leave"
+    )
+
+
+def _ends(clause: Takes, value: Evaluator) -> tuple[int, int]:
+    first = _whole(clause.first, "a place", clause.span, value)
+    return first, _whole(clause.last, "a place", clause.span, value)
+
+
+def _whole(term: Term, what: str, span: Span, value: Evaluator) -> int:
+    number = value(term)
+    whole = value.or_nan(apply("whole", term))
+    if not math.isfinite(whole):
+        raise SpecError.at(span, f"{what} must be a whole number, but is {number_text(number)}")
+    return int(whole)
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"
+
+
+def _inside_queue(queue: Queue) -> contextlib.AbstractContextManager[None]:
+    return _inside(f"queue `{queue.label}`")
 
 
 def with_state(

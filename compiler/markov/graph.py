@@ -105,3 +105,15 @@ def add_up(index: NDArray[Any], values: Numbers, size: int) -> Numbers:
     return (
         real + 1j * np.bincount(index, values.imag, size) if np.iscomplexobj(values) else real.astype(float)
     )
+
+
+def groups(keys: NDArray[Any]) -> list[NDArray[Any]]:
+    """The positions of each distinct key."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+
+
+def runs(lengths: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The pairs (i, j) with 0 <= j < lengths[i], in order, as two arrays."""
+    rows = np.arange(len(lengths)).repeat(lengths)
+    return rows, np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from sojourn.compiler.codegen.events import enabled_copies
 from sojourn.compiler.ir.distributions import Exponential
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.model import Draw, Event, Flat, Outcome, Update, Variable
+from sojourn.compiler.ir.model import Draw, Event, Flat, Outcome, Queue, Update, Variable
 from sojourn.compiler.ir.terms import ONE, ZERO, Term, apply, constant, walk
 from sojourn.compiler.markov.steps import increment
 from sojourn.grammar.base.recursion import deep
@@ -33,10 +33,18 @@ def poured(instance: Instance, pace: float) -> Poured | None:
     phased = tuple(event for event, law in instance.laws.items() if not isinstance(law, Exponential))
     if any(instance.laws[event].phases is None for event in phased):
         return None
+    if any(_may_lose_clocks(queue, phased) for queue in instance.flat.queues):
+        return None
     rewrite = _poured(instance.flat, tuple(instance.unbounded), phased, pace)
     if rewrite and all(0 < instance.constants.or_nan(chance) <= 1 for chance in rewrite.chances):
         return rewrite
     return None
+
+
+def _may_lose_clocks(queue: Queue, phased: tuple[int, ...]) -> bool:
+    """Whether single units could push a job out of the range of its clock, where the whole batch does not."""
+    owning = [clause for event, clause in queue.takes.items() if clause.owns_clocks and event in phased]
+    return any(queue.joins or not clause.first.is_constant for clause in owning)
 
 
 @functools.lru_cache(maxsize=64)

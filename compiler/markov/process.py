@@ -4,7 +4,7 @@ import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,20 @@ from sojourn.compiler.markov.connectivity import reachable
 from sojourn.compiler.markov.exploration import StateSpace
 from sojourn.compiler.markov.graph import Graph, Numbers, add_up
 from sojourn.compiler.markov.passing import Passing
-from sojourn.compiler.markov.vanishing import Indices, Moves, settled_moves
+from sojourn.compiler.markov.vanishing import Indices, Moves, settled_moves, without_vanishing
 from sojourn.grammar.base.array_types import Flags, Floats, Longs
-from sojourn.grammar.base.refusals import NotCovered
+
+if TYPE_CHECKING:
+    from sojourn.compiler.markov.firings import Firings
+    from sojourn.compiler.markov.phases import Copies
+
+
+class WrittenClock(NamedTuple):
+    """How a clock's progress is written into the nodes, over and above their sites."""
+
+    copies: "Copies"
+    running: Indices
+    """By site, the number of copies that run."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +43,16 @@ class GeneralClock:
     """Where a firing leads: speed times chance."""
     speed: Floats
     """By node, or 0 where it does not run. It is not summed from `firing`, whose rounding would build up."""
+
+    @classmethod
+    def of(cls, event: int, law: GeneralLaw, started: Flags, firing: Graph, speeds: Floats) -> "GeneralClock":
+        """The clock that runs where `firing` has edges, whose weights are made to add up to the speeds."""
+        totals = firing.row_sums(firing.weights)
+        speed = np.where(totals > 0, speeds, 0.0)
+        correction = speed / np.where(totals > 0, totals, 1)
+        return cls(
+            event, law, started, firing.reweighted(firing.weights * correction[firing.sources()]), speed
+        )
 
     @cached_property
     def has_one_speed(self) -> bool:
@@ -82,10 +103,21 @@ class Process:
         self.progress: dict[int, Indices] = {}
         """By event and node: a number for the phases of its clock's copies, or 0 if none has started."""
         self.clocks: list[GeneralClock] = []
+        self.firings: Firings | None = None
+        """What the nodes are built from, if clocks belong to jobs. Otherwise the sites are the states."""
+        self.sites: Indices | slice = slice(None)
+        """Picks the nodes' entries from an array over the sites."""
+        self.written: dict[int, WrittenClock] = {}
+        self.codes: dict[int, Indices] = {}
+        """By event and node, for the clocks that are `written`: the number that `Copies.codes` gives."""
         self._passing: Passing | None = None
         self._moves: Moves | None = None
         self._firing_rates: dict[int, Numbers] = {}
         laws = {event: law for event, law in space.instance.laws.items() if not isinstance(law, Exponential)}
+        if space.instance.flat.queues:
+            from sojourn.compiler.markov.queues import check_queues
+
+            check_queues(space)
         if laws or space.vanishing.any():
             self._write_out(laws if phases else {}, max_states)
 
@@ -93,18 +125,20 @@ class Process:
         """Removes the vanishing states, and writes the progress of these clocks into the nodes."""
         space = self.space
         moves, self._passing = settled_moves(space, self._steps)
-        for position, law in laws.items():
-            event = space.instance.flat.events[position]
-            assert event.clock
-            copies = space.evaluate(enabled_copies(event), space.instance.constants)
-            running = copies[moves.states].astype(int)
-            if not law.phases and running.max() > 1:
-                message = f"several copies of `{event.label}` run at once, and its time has no phases"
-                raise NotCovered.at(event.span, message)
-            from sojourn.compiler.markov.phases import SINGLE_PHASE, with_clock
+        if laws and any(queue.owns_clocks for queue in space.instance.flat.queues):
+            from sojourn.compiler.markov.owners import with_owners
 
-            moves = with_clock(
-                moves, position, law.phases or SINGLE_PHASE, event.clock.resume, running, max_states
+            self.firings = with_owners(space, self._steps, laws, max_states)
+            numbered = replace(self.firings.moves, states=np.arange(len(self.firings.vanishing)), progress={})
+            moves, _ = without_vanishing(numbered, self.firings.vanishing)
+        for position, law in laws.items():
+            moves = self._with_clock(moves, position, law, max_states)
+        self.sites = moves.states
+        self.codes = moves.progress
+        if self.firings:
+            by_place = {event: column[self.sites] for event, column in self.firings.moves.progress.items()}
+            moves = replace(
+                moves, states=self.firings.moves.states[self.sites], progress=self.codes | by_place
             )
         for position, law in laws.items():
             own = moves.events == position
@@ -121,15 +155,36 @@ class Process:
         self.states = moves.states
         self.progress = moves.progress
 
+    def _with_clock(self, moves: Moves, position: int, law: Law, max_states: int) -> Moves:
+        """Writes one more clock into moves whose `states` are sites."""
+        from sojourn.compiler.markov import phases
+
+        event = self.space.instance.flat.events[position]
+        assert event.clock
+        running = self.space.evaluate(enabled_copies(event), self.space.instance.constants).astype(int)
+        resume = event.clock.resume
+        if self.firings:
+            running = running[self.firings.moves.states]
+            if position in self.firings.moves.progress:
+                if law.phases:
+                    return moves
+                # The sites say who holds the general clock, so it only remains to mark its lives.
+                running = ((self.firings.moves.progress[position] > 0) & ~self.firings.vanishing).astype(int)
+                resume = False
+        by_node = running[moves.states]
+        if not law.phases and by_node.max() > 1:
+            raise phases.several_general_copies(event)
+        copies = phases.copies_for(moves, position, law.phases or phases.SINGLE_PHASE, resume, by_node)
+        self.written[position] = WrittenClock(copies, running)
+        speed = phases.speeds(moves, position, by_node)
+        return phases.with_clock(moves, position, copies, by_node, speed, max_states)[0].pruned()
+
     def _general_clock(self, event: int, law: GeneralLaw, moves: Moves) -> GeneralClock:
-        firing = moves.graph(moves.events == event)
         rate = enabled_rate(self.space.instance.flat.events[event])
-        totals = firing.row_sums(firing.weights)
         speeds = self.space.evaluate(rate, self.space.instance.constants)[moves.states]
-        speed = np.where(totals > 0, speeds, 0.0)
-        correction = speed / np.where(totals > 0, totals, 1)
-        firing = firing.reweighted(firing.weights * correction[firing.sources()])
-        return GeneralClock(event, law, moves.progress[event] > 0, firing, speed)
+        return GeneralClock.of(
+            event, law, moves.progress[event] > 0, moves.graph(moves.events == event), speeds
+        )
 
     def moves(self) -> Moves:
         """Every edge with its event, those of general clocks included."""

@@ -6,8 +6,8 @@ states, V the vanishing ones, R the rates and P the chances, the rates between s
     R_SS + R_SV (I - P_VV)^-1 P_VS.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +39,19 @@ class Moves:
     """By node, its number in the state space."""
     progress: dict[int, Indices]
     """For each clock written out so far, by node: a number for its copies' phases, or 0 if it holds none."""
+    lost: dict[int, Indices] = field(default_factory=dict)
+    """For some clocks, by edge: how many copies it drops, drawn evenly from those that do not fire."""
+
+    def chosen(self, edges: Indices) -> "Moves":
+        """The same nodes with these edges, given by their positions or by flags."""
+        return replace(
+            self,
+            sources=self.sources[edges],
+            targets=self.targets[edges],
+            events=self.events[edges],
+            weights=self.weights[edges],
+            lost={event: column[edges] for event, column in self.lost.items()},
+        )
 
     def graph(self, chosen: Flags | slice = slice(None)) -> Graph:
         """The chosen moves, by default all, in compressed rows."""
@@ -58,6 +71,7 @@ class Moves:
             self.start[kept],
             self.states[kept],
             {event: column[kept] for event, column in self.progress.items()},
+            {event: column[edges] for event, column in self.lost.items()},
         )
 
     def pruned(self) -> "Moves":
@@ -65,36 +79,69 @@ class Moves:
         return self.only(reachable(self.graph(), self.start != 0))
 
 
-def settled_moves(space: StateSpace, graph: Graph) -> tuple[Moves, Passing | None]:
-    """`graph` is the space's, perhaps with other weights. The `Passing` is through the vanishing states."""
-    start = np.zeros(space.size, graph.weights.dtype)
-    start[0] = 1
-    moves = Moves(
-        graph.sources(), graph.targets, space.events(), graph.weights, start, np.arange(space.size), {}
+def joined(parts: list[Moves]) -> Moves:
+    """The edges of all the parts, on the nodes of the first."""
+    return replace(
+        parts[0],
+        sources=np.concatenate([part.sources for part in parts]),
+        targets=np.concatenate([part.targets for part in parts]),
+        events=np.concatenate([part.events for part in parts]),
+        weights=np.concatenate([part.weights for part in parts]),
+        lost={event: np.concatenate([part.lost[event] for part in parts]) for event in parts[0].lost},
     )
-    vanishing = space.vanishing
-    if not vanishing.any():
-        return moves, None
+
+
+class Bypass(NamedTuple):
+    """The edges of a graph once some of its nodes are summed out."""
+
+    edges: Indices
+    """The edge with which each begins."""
+    targets: Indices
+    weights: Numbers
+    passing: Passing
+
+
+def bypassed(sources: Indices, targets: Indices, weights: Numbers, through: Flags) -> Bypass:
+    """Sums out the nodes `through`, whose edges weigh chances. The others keep their numbers."""
     import scipy.sparse
 
-    refuse_endless_loops(space)
-    chances = graph.without_rows(~vanishing).matrix()[vanishing]
-    passing = Passing(chances[:, vanishing], chances @ scipy.sparse.diags_array((~vanishing).astype(float)))
+    inner = through[sources]
+    chances = Graph.from_edges(len(through), sources[inner], targets[inner], weights[inner]).matrix()[through]
+    passing = Passing(chances[:, through], chances @ scipy.sparse.diags_array((~through).astype(float)))
     passing.exits.eliminate_zeros()
-    timed = ~vanishing[moves.sources]
-    direct = np.flatnonzero(timed & ~vanishing[graph.targets])
-    onward = np.flatnonzero(timed & vanishing[graph.targets])
-    ends = passing.exits[(np.cumsum(vanishing) - 1)[graph.targets[onward]]].tocoo()
+    direct = np.flatnonzero(~inner & ~through[targets])
+    onward = np.flatnonzero(~inner & through[targets])
+    ends = passing.exits[(np.cumsum(through) - 1)[targets[onward]]].tocoo()
     edges = np.concatenate([direct, onward[ends.row]])
-    settled = replace(
-        moves,
-        sources=moves.sources[edges],
-        targets=np.concatenate([graph.targets[direct], ends.col]),
-        events=moves.events[edges],
-        weights=graph.weights[edges] * np.concatenate([np.ones(len(direct)), ends.data]),
-        start=passing.exits[[0]].toarray()[0] if vanishing[0] else start,
+    factors = np.concatenate([np.ones(len(direct)), ends.data])
+    return Bypass(edges, np.concatenate([targets[direct], ends.col]), weights[edges] * factors, passing)
+
+
+def all_moves(space: StateSpace, graph: Graph) -> Moves:
+    """Every firing, between all states. `graph` is the space's, perhaps with other weights."""
+    start = np.zeros(space.size, graph.weights.dtype)
+    start[0] = 1
+    return Moves(
+        graph.sources(), graph.targets, space.events(), graph.weights, start, np.arange(space.size), {}
     )
-    return settled.only(~vanishing), passing
+
+
+def settled_moves(space: StateSpace, graph: Graph) -> tuple[Moves, Passing | None]:
+    """`graph` is the space's, perhaps with other weights. The `Passing` is through the vanishing states."""
+    if space.vanishing.any():
+        refuse_endless_loops(space)
+    return without_vanishing(all_moves(space, graph), space.vanishing)
+
+
+def without_vanishing(moves: Moves, vanishing: Flags) -> tuple[Moves, Passing | None]:
+    """The moves between the other nodes, labelled as their timed firings. A vanishing start is node 0."""
+    if not vanishing.any():
+        return moves, None
+    edges, targets, weights, passing = bypassed(moves.sources, moves.targets, moves.weights, vanishing)
+    start = passing.exits[[0]].toarray()[0] if vanishing[0] else moves.start
+    return replace(moves.chosen(edges), targets=targets, weights=weights, start=start).only(
+        ~vanishing
+    ), passing
 
 
 def refuse_endless_loops(space: StateSpace) -> None:
