@@ -1,0 +1,91 @@
+"""Writes the phases of the clocks into a trail, and ties its births to the nodes of the model's process."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sojourn.compiler.markov.connectivity import reachable
+from sojourn.compiler.markov.following.followed import Births, Followed
+from sojourn.compiler.markov.following.rows import numbered
+from sojourn.compiler.markov.following.setting import Setting
+from sojourn.compiler.markov.following.trail import FIRST_SITE, ORIGIN, Trail
+from sojourn.compiler.markov.graph import Graph, add_up
+from sojourn.compiler.markov.phases import Copies, with_clock
+from sojourn.compiler.markov.process import GeneralClock
+from sojourn.compiler.markov.vanishing import Indices, Moves
+from sojourn.grammar.base.array_types import Flags
+
+
+def with_phases(setting: Setting, trail: Trail, max_states: int) -> Followed:
+    """The followed process. Clocks are written as in the model's own, so a birth carries their phases."""
+    process = setting.process
+    sites = np.arange(setting.size)[process.sites]
+    # The nodes that must be found again: those that absorb, and then those of the process.
+    anchors = np.concatenate([np.arange(ORIGIN), FIRST_SITE + sites])
+    is_start = trail.moves.sources == ORIGIN
+    size = len(trail.places)
+    start = add_up(trail.moves.targets[is_start], trail.moves.weights[is_start], size)
+    moves = replace(trail.moves.chosen(~is_start), start=start, states=np.arange(size))
+    moves, anchors = _pruned(moves, anchors)
+    for clock, running in trail.running.items():
+        options = np.zeros(len(anchors), int)
+        if clock in process.written:
+            copies = process.written[clock].copies
+            options[ORIGIN:] = copies.positions(process.written[clock].running[sites], process.codes[clock])
+        else:
+            pool = process.written[clock - setting.own_clock(0)].copies
+            copies = Copies(pool.phases, resume=False, ordered=False, most=1)
+        speed = trail.speeds[clock][moves.states]
+        moves, first = with_clock(
+            moves, clock, copies, running[moves.states], speed, max_states + len(anchors)
+        )
+        moves, anchors = _pruned(moves, first[anchors] + options)
+    return _followed(setting, trail, moves, anchors)
+
+
+def _pruned(moves: Moves, anchors: Indices) -> tuple[Moves, Indices]:
+    seeds = moves.start != 0
+    seeds[anchors] = True
+    kept = reachable(moves.graph(), seeds)
+    return moves.only(kept), (np.cumsum(kept) - 1)[anchors]
+
+
+def _followed(setting: Setting, trail: Trail, moves: Moves, anchors: Indices) -> Followed:
+    process = setting.process
+    is_live = moves.states >= trail.first_live
+    nodes = np.concatenate([np.flatnonzero(is_live), anchors[:ORIGIN]])
+    numbers = np.zeros(len(is_live), int)
+    numbers[anchors[ORIGIN:]] = np.arange(len(anchors) - ORIGIN)
+    numbers[nodes] = np.arange(len(nodes))
+    sources, targets = numbers[moves.sources], numbers[moves.targets]
+    is_birth = ~is_live[moves.sources]
+
+    def summed(edges: Flags) -> Births:
+        ranks, lasts = numbered([sources[edges], targets[edges]])
+        weights = add_up(ranks, moves.weights[edges], len(lasts))
+        lasts, weights = lasts[weights > 0], weights[weights > 0]
+        return Births(sources[edges][lasts], targets[edges][lasts], weights)
+
+    def graph(edges: Flags) -> Graph:
+        each = summed(edges & ~is_birth)
+        return Graph.from_edges(len(nodes), each.sources, each.targets, each.weights)
+
+    clocks = [
+        GeneralClock.of(
+            clock.event,
+            clock.law,
+            moves.progress[clock.event][nodes] > 0,
+            graph(moves.events == clock.event),
+            trail.speeds[clock.event][moves.states[nodes]],
+        )
+        for clock in process.clocks
+    ]
+    is_exponential = ~np.isin(moves.events, [clock.event for clock in clocks])
+    return Followed(
+        graph(is_exponential & (sources != targets)),
+        clocks,
+        summed(is_birth & is_exponential),
+        [summed(is_birth & (moves.events == clock.event)) for clock in clocks],
+        moves.start[nodes],
+        trail.round_off,
+    )

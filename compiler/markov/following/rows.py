@@ -1,0 +1,77 @@
+"""Tables that are given column by column: numbering their rows, and comparing their weights."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sojourn.compiler.markov.graph import runs
+from sojourn.compiler.markov.vanishing import Indices
+from sojourn.grammar.base.array_types import Flags, Floats
+
+_SAME_RATE = 32 * float(np.finfo(float).eps)
+"""Rates this close count as equal: one formula gives the same rate in two states only up to its rounding."""
+_LARGEST_KEY = 2**62
+
+
+def numbered(columns: Sequence[Indices]) -> tuple[Indices, Indices]:
+    """For each row, its rank among the distinct rows; and for each of those, its last position."""
+    keys = np.zeros(len(columns[0]), np.int64)
+    if not len(keys):
+        return keys, keys
+    span = 1
+    for column in columns:
+        values = column.astype(np.int64)
+        values -= values.min()
+        if span * (int(values.max()) + 1) > _LARGEST_KEY:
+            keys, values = (np.unique(each, return_inverse=True)[1] for each in (keys, values))
+            span = int(keys.max()) + 1
+        width = int(values.max()) + 1
+        keys = keys * width + values
+        span *= width
+    order = np.argsort(keys, kind="stable")
+    is_last = np.append(np.diff(keys[order]) != 0, True)
+    ranks = np.empty(len(keys), np.int64)
+    ranks[order] = np.cumsum(is_last) - is_last
+    return ranks, order[is_last]
+
+
+def edges_of(sources: Indices, nodes: Indices) -> tuple[Indices, Indices]:
+    """The edges out of each of these nodes, as positions in `nodes` and in the sorted `sources`."""
+    first = np.searchsorted(sources, nodes)
+    rows, steps = runs(np.searchsorted(sources, nodes, side="right") - first)
+    return rows, first[rows] + steps
+
+
+class Weighted(NamedTuple):
+    """Entries that each belong to a node, and are told apart by the values in `kind`."""
+
+    nodes: Indices
+    kind: list[Indices]
+    weights: Floats
+
+
+def differences(one: Weighted, other: Weighted, size: int) -> tuple[Flags, float]:
+    """By node, whether its total of some kind differs; and the largest relative gap that was let pass."""
+    nodes = np.concatenate([one.nodes, other.nodes])
+    kind = [np.concatenate(pair) for pair in zip(one.kind, other.kind, strict=True)]
+    ranks, lasts = numbered([nodes, *kind])
+    left = np.bincount(ranks[: len(one.nodes)], one.weights, len(lasts))
+    right = np.bincount(ranks[len(one.nodes) :], other.weights, len(lasts))
+    gaps = np.abs(left - right) / np.maximum(np.maximum(left, right), np.finfo(float).tiny)
+    differs = np.zeros(size, bool)
+    differs[nodes[lasts[gaps > _SAME_RATE]]] = True
+    return differs, float(gaps[gaps <= _SAME_RATE].max(initial=0))
+
+
+def telling_apart(columns: Sequence[Indices], rows: Indices, partners: Indices) -> list[int]:
+    """Few of the columns, in one of which each row differs from its partner. Later columns are preferred."""
+    differs = [column[rows] != column[partners] for column in columns]
+    spare = np.sum(differs, axis=0)
+    needed = []
+    for position, flags in enumerate(differs):
+        if (spare[flags] == 1).any():
+            needed.append(position)
+        else:
+            spare = spare - flags
+    return needed
