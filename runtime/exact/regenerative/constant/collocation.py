@@ -5,10 +5,8 @@ within a slot the rate of starts is smooth. It is kept as its values at collocat
 end. One slot is then a linear map of the history, and many slots are a power of it: the method of steps
 (Bellen and Zennaro, 2003).
 
-What is left out is detail within a panel. Any such detail is made of exponential stages since a slot began,
-and k stages at rates up to q take a time x with a spread of at least x / sqrt(k) and sqrt(x / q). The mesh
-is graded to match. The scheme conserves mass, so a pulse that is too narrow for it is misplaced rather than
-lost, and shows when two meshes are compared.
+What is left out is detail within a panel, to which `grading` matches the mesh. The scheme conserves mass, so
+a pulse that is too narrow for it is misplaced rather than lost, and shows when two meshes are compared.
 """
 
 import math
@@ -22,6 +20,7 @@ from sojourn.grammar.base.cost import CALL_SECONDS, DENSE_FLOPS, SPARSE_FLOPS
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.regenerative import flow
 from sojourn.runtime.exact.regenerative.budget import prepaid
+from sojourn.runtime.exact.regenerative.constant import grading
 from sojourn.runtime.exact.regenerative.constant.delays import Delays
 from sojourn.runtime.exact.regenerative.constant.slot import MOST_LOCAL, Mesh, Slot
 from sojourn.runtime.exact.regenerative.earnings import Earnings
@@ -29,13 +28,6 @@ from sojourn.runtime.exact.regenerative.problem import Problem
 from sojourn.runtime.linear.transient import squaring
 
 ALGORITHM = "delay equations of constant clocks, by collocation"
-_PANEL_MOVES = 4.0
-"""The first panel spans this many moves at the fastest rate."""
-_LEAST_ORDER = 3
-_MOST_ORDER = 26
-"""Points in a panel. Past this, a mesh gains more from finer panels, and adds only one point."""
-_MESHES = 6
-"""The last has panels 81 times finer than the first. A pulse that needs more is left to the transform."""
 _COUNTLESS = 1e30
 """Slots. A whole number may be too large for a float, and this many are already out of the question."""
 _MOST_HISTORY = 2e7
@@ -114,15 +106,5 @@ def _costs(delays: Delays, mesh: Mesh, horizon: float) -> tuple[float, float]:
 def _meshes(delays: Delays, tolerance: float) -> Iterator[Mesh]:
     """Ever finer meshes, each with more points in a panel than the last."""
     moves = delays.fastest * delays.slot
-    # The first order is that at which the Taylor remainder over the first panel is within the tolerance.
-    order = _LEAST_ORDER
-    while (min(moves, _PANEL_MOVES) / 4) ** order / math.factorial(order) > tolerance / 10:
-        order += 1
-    for level in range(_MESHES):
-        # In moves at the fastest rate. The first meshes resolve only pulses of a few stages.
-        growth = 3.0 ** -max(0, level - 1)
-        edges = [0.0]
-        while edges[-1] < moves or len(edges) < 2:
-            edges.append(edges[-1] + max(_PANEL_MOVES, 2 * math.sqrt(edges[-1]), growth * edges[-1]))
-        yield Mesh(np.array(edges) / edges[-1] * delays.slot, order)
-        order = min(order + max(2, order // 4), _MOST_ORDER + level)
+    for level in range(grading.LEVELS):
+        yield Mesh(grading.edges(moves, level) * delays.slot, grading.order(moves, level, tolerance))

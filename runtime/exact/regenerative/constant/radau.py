@@ -15,6 +15,9 @@ from scipy.special import roots_jacobi
 
 from sojourn.grammar.base.array_types import Floats
 
+_AT_A_POINT = 1e-100
+"""Stands for a distance of 0, and gives that point all the weight."""
+
 
 class Rule(NamedTuple):
     """Points on (0, 1], the last of which is 1."""
@@ -23,15 +26,19 @@ class Rule(NamedTuple):
     weights: Floats
     coefficients: Floats
     """Column j holds the Legendre series of the polynomial that is 1 at point j and 0 at the others."""
+    barycentric: Floats
+    """For each point, 1 over the product of its distances to the others."""
 
     def integrals(self, upto: Any) -> Floats:
         """Each point's polynomial integrated from 0, as the last axis."""
         series = legendre.legint(self.coefficients, lbnd=-1) / 2
         return np.asarray(legendre.legval(2 * upto - 1, series).T)
 
-    def values(self, at: float) -> Floats:
-        """Each point's polynomial at one place."""
-        return np.asarray(legendre.legval(2 * at - 1, self.coefficients))
+    def values(self, at: Any) -> Floats:
+        """Each point's polynomial at some places, as the last axis, by the barycentric formula."""
+        gaps = np.subtract.outer(at, self.points)
+        terms = self.barycentric / np.where(np.abs(gaps) < _AT_A_POINT, _AT_A_POINT, gaps)
+        return np.asarray(terms / terms.sum(axis=-1, keepdims=True))
 
 
 @functools.cache
@@ -39,7 +46,9 @@ def rule(order: int) -> Rule:
     """The rule with so many points."""
     nodes = np.append(roots_jacobi(order - 1, 1, 0)[0], 1.0)
     coefficients = np.linalg.inv(legendre.legvander(nodes, order - 1))
-    return Rule((nodes + 1) / 2, coefficients[0] / coefficients[0].sum(), coefficients)
+    points = (nodes + 1) / 2
+    distances = np.subtract.outer(points, points) + np.eye(order)
+    return Rule(points, coefficients[0] / coefficients[0].sum(), coefficients, 1 / distances.prod(axis=1))
 
 
 class Panel:
