@@ -1,0 +1,241 @@
+"""The law of a duration on one level of grids, and the part of its error that no finer grid would remove."""
+
+import functools
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+
+from sojourn.grammar.base import cost, progress
+from sojourn.grammar.base.array_types import Floats
+from sojourn.grammar.base.refusals import NotCovered
+from sojourn.runtime.estimate import Estimate
+from sojourn.runtime.exact.durations.regenerative.constant.births import Origins
+from sojourn.runtime.exact.durations.regenerative.constant.grids import Grids
+from sojourn.runtime.exact.durations.regenerative.constant.periods import Periods
+from sojourn.runtime.exact.durations.regenerative.constant.record import Place
+from sojourn.runtime.exact.durations.regenerative.constant.sweep import Scheme, Sweep
+from sojourn.runtime.exact.durations.regenerative.constant.system import System
+from sojourn.runtime.exact.regenerative.ticks import SAME_TIME
+from sojourn.runtime.linear.vector import EPSILON
+from sojourn.runtime.measures.requests import DurationRequest
+
+Onward = Callable[[Floats, int], Estimate]
+"""W[T^k] for durations that begin with new clocks, given their weights by followed node and the order k."""
+
+_KEPT, _LOST = 0, 2
+"""Among the three ends, which are the watched rates."""
+_READING_ROUNDINGS = 64
+"""Of a panel's polynomial at one place, relative to its largest value."""
+_STEEPEST = 16
+"""A polynomial that its panel resolves changes by at most so many times its range in the panel's width."""
+_WIDEST_REACH = Fraction(1, 2**10)
+"""A time equals a cut only within this share of the longest life, however coarsely it is rounded."""
+_TRIAL_SECONDS = 1.0
+"""Steps that cost this much show what the rest will cost. Many durations have all ended by then."""
+_MOST_SECONDS = 60.0
+"""Nominal seconds for the steps on one level of grids."""
+
+
+class Reading(NamedTuple):
+    """One request's answer on one level of grids."""
+
+    value: float
+    floor: float
+    """The error from rounding and from the errors of the births."""
+    lost: float
+    """W[it has passed a cut-off by the request's time]."""
+
+
+class Instant(NamedTuple):
+    """A request's time, against the clocks."""
+
+    time: Fraction
+    reach: Fraction
+    """Cuts this near are the same time."""
+    blur: float
+    """How far it may lie from the time meant, as decimals are rounded to binary."""
+
+    @classmethod
+    def of(cls, time: float, system: System) -> "Instant":
+        """The reach allows for the rounding of both the time and the lengths."""
+        moment = system.lattice.moment(float(time))
+        exact = Fraction(time) if moment.rest else moment.whole * system.lattice.unit
+        return cls(exact, min(2 * SAME_TIME * exact, _WIDEST_REACH * system.longest), moment.blur)
+
+
+class Solution:
+    """Reads requests from a sweep, which it carries on as far as they need, or from leaps over periods."""
+
+    def __init__(
+        self, system: System, origins: Origins, grids: Grids, onward: Onward, marks: list[Fraction]
+    ) -> None:
+        """Time is also cut at the `marks`, which rise."""
+        self._system = system
+        self._origins = origins
+        self._onward = onward
+        self._marks = marks
+        followed = system.followed
+        self._scheme = Scheme(system, grids, np.eye(3, followed.graph.size, followed.live))
+        self._periods = Periods(self._scheme, origins.within_lives or system.moves_begin_lives)
+        self._sweep = self._begun(marks)
+        self._remainder = functools.lru_cache(1)(self._remainder_at)
+
+    @property
+    def seconds(self) -> float:
+        """The nominal cost of its steps and leaps so far."""
+        return self._scheme.spent
+
+    def read(self, requests: list[DurationRequest], all_count: bool) -> list[Reading]:
+        """The requests' times must rise. With `all_count`, no live duration can turn out not to be kept."""
+        instants = [Instant.of(request.time, self._system) for request in requests]
+        stepped = self._worth_stepping(instants)
+        if stepped:
+            self._advance(self._sweep, instants[stepped - 1])
+        readings = []
+        for number, (request, instant) in enumerate(zip(requests, instants, strict=True)):
+            sweep = self._sweep if number < stepped else self._leap(instant)
+            readings.append(self._reading(sweep, request, instant, all_count))
+        return readings
+
+    def _begun(self, marks: list[Fraction]) -> Sweep:
+        sweep = Sweep(self._scheme, Fraction(0), None, marks)
+        self._origins.place(sweep, self._scheme.grids, marks)
+        return sweep
+
+    def _worth_stepping(self, instants: list[Instant]) -> int:
+        """How many of the times to reach by steps, so that those and leaps to the others cost least."""
+        periods = self._periods
+        ahead = [each for each in instants if each.time > max(self._sweep.now, 3 * periods.period)]
+        if not ahead or self._sweep.is_over:
+            return len(instants)
+        latest = int(ahead[-1].time / periods.period)
+        stepping = [0.0, *(periods.stepping_seconds(each.time - self._sweep.now) for each in ahead)]
+        leaping = [periods.seconds(latest, len(ahead) - done) for done in range(len(ahead))]
+        if math.isinf(leaping[0]):
+            return len(instants)
+        return len(instants) - len(ahead) + int(np.argmin(np.add(stepping, [*leaping, 0.0])))
+
+    @functools.cached_property
+    def _after_one_period(self) -> Sweep:
+        sweep = self._begun([])
+        while sweep.now < self._periods.period:
+            sweep.step()
+        return sweep
+
+    def _leap(self, instant: Instant) -> Sweep:
+        """A sweep whose record holds this time, and no more than the period around it."""
+        periods = math.ceil((instant.time - instant.reach) / self._periods.period) - 1
+        sweep = self._periods.leap(self._after_one_period, periods - 1, self._marks)
+        self._advance(sweep, instant)
+        return sweep
+
+    def _advance(self, sweep: Sweep, instant: Instant) -> None:
+        """Steps past the time, unless all durations end sooner."""
+        began, spent = sweep.now, self.seconds
+        with progress.task("Following constant clocks") as update:
+            while sweep.now <= instant.time + instant.reach and not sweep.is_over:
+                sweep.step()
+                update(float(sweep.now), float(instant.time))
+                if self.seconds - spent > _TRIAL_SECONDS:
+                    rest = (self.seconds - spent) * float(instant.time - sweep.now) / float(sweep.now - began)
+                    if self.seconds - spent + rest > _MOST_SECONDS:
+                        raise NotCovered.at(None, "this time spans too many lives of the constant clocks")
+                    cost.foresee(rest, self._scheme.activity)
+
+    def _reading(self, sweep: Sweep, request: DurationRequest, instant: Instant, all_count: bool) -> Reading:
+        record = sweep.record
+        place = record.place(instant.time, instant.reach)
+        before, at = record.before(place), record.at(place)
+        relative = record.relative[min(place.stretch + 1, len(record.cuts) - 1)]
+        if request.kind == "above":
+            value, shadow = self._above(sweep, place, instant, request.order, all_count)
+            relative = record.relative[-1]
+        elif request.kind == "density":
+            value, shadow = record.rate(place)[_KEPT]
+        else:
+            value, shadow = (before if request.kind == "below" else at)[_KEPT]
+        floor = abs(shadow) + (relative + _READING_ROUNDINGS * EPSILON) * abs(value)
+        if request.kind != "atom":
+            floor += _panel_error(sweep, place, request, instant.blur)
+        return Reading(max(float(value), 0.0), float(floor), float(np.abs((before + at)[_LOST]).sum()))
+
+    def _above(self, sweep: Sweep, place: Place, instant: Instant, order: int, all_count: bool) -> Floats:
+        """What ends within the record, and what is still going on at its end, by case."""
+        within = sweep.record.after(place, order)
+        if all_count and not order:
+            # One that passes a cut-off after the time has outlasted it all the same.
+            return np.asarray(within[_KEPT] + within[_LOST] + sweep.mass.sum(axis=0))
+        if sweep.is_over:
+            return np.asarray(within[_KEPT])
+        return np.asarray(within[_KEPT] + self._remainder(sweep, sweep.now).moment(instant.time, order))
+
+    def _remainder_at(self, sweep: Sweep, now: Fraction) -> "_Remainder":
+        """The lives in progress are run to their ends, from where all goes on with new clocks."""
+        drained = sweep.draining(self._draining)
+        while not drained.is_over and drained.now < now + self._system.longest:
+            drained.step()
+        return _Remainder(drained, now, self._onward)
+
+    @functools.cached_property
+    def _draining(self) -> Scheme:
+        nodes = sparse.eye_array(self._system.followed.graph.size, format="csr")
+        return Scheme(self._system, self._scheme.grids, nodes, drains=True)
+
+
+class _Remainder:
+    """The durations that outlast some time s, by when and where they next have new clocks.
+
+    With U for the time from s until then, and V for the rest, the binomial theorem sums the moments of
+    T - t = (s - t) + U + V from terms of one sign.
+    """
+
+    def __init__(self, drained: Sweep, since: Fraction, onward: Onward) -> None:
+        self._record = drained.record
+        self._since = since
+        self._onward = onward
+        self._terms: dict[tuple[int, int], Floats] = {}
+
+    def moment(self, time: Fraction, order: int) -> Floats:
+        """W[(T - time)^order; T > s], and a bound on its error."""
+        lead = float(self._since - time)
+        total = np.zeros(2)
+        for waiting in range(order + 1):
+            for onward in range(order + 1 - waiting):
+                ways = math.comb(order, waiting) * math.comb(order - waiting, onward)
+                total += ways * lead ** (order - waiting - onward) * self._term(waiting, onward)
+        return total
+
+    def _term(self, waiting: int, onward: int) -> Floats:
+        """W[U^waiting V^onward; T > s], and a bound on its error."""
+        if (waiting, onward) not in self._terms:
+            weights, doubts = self._record.moment(waiting).T
+            value, error = self._weighed(np.maximum(weights, 0), onward)
+            error += self._record.relative[-1] * value + sum(self._weighed(np.abs(doubts), onward))
+            self._terms[waiting, onward] = np.array([value, error])
+        return self._terms[waiting, onward]
+
+    def _weighed(self, weights: Floats, order: int) -> tuple[float, float]:
+        """The weights are scaled to sum to 1, since those of a far tail would underflow."""
+        scale = float(weights.sum())
+        if not scale:
+            return 0.0, 0.0
+        estimate = self._onward(weights / scale, order)
+        return scale * estimate.value, scale * estimate.error
+
+
+def _panel_error(sweep: Sweep, place: Place, request: DurationRequest, blur: float) -> float:
+    """The rounding of the polynomial that is read at the place, and the effect of the time's own."""
+    rates, before, after = sweep.record.panel(place)
+    kept = rates[_KEPT, :, 0]
+    rounding = _READING_ROUNDINGS * EPSILON * float(np.abs(kept).max())
+    if request.kind == "density":
+        return rounding + (
+            min(1.0, _STEEPEST * blur / (before + after)) * float(np.ptp(kept)) if blur and after else 0.0
+        )
+    span = before if request.kind == "below" else after
+    moved = blur * abs(float(sweep.record.rate(place)[_KEPT, 0]))
+    return (moved if place.cuts else moved + rounding * span) * span**request.order
