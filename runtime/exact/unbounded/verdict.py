@@ -78,7 +78,7 @@ class Verdict:
             return left
         self._hidden = left.hidden
         change = self._change_to_come(evidence, left, change, allowed)
-        at_risk = ((at_risk if left.comes_back else 0.0) + left.amount) * history.share
+        at_risk = ((at_risk if left.comes_back else 0.0) + self._with_descents(left)) * history.share
         return self._weigh(evidence, left, change, at_risk, allowed)
 
     def best_so_far(self, failure: SojournError) -> Estimate | SojournError:
@@ -152,6 +152,15 @@ class Verdict:
             if aftermath > allowed:
                 self.growth[variable] = DOUBLING
         return change
+
+    def _with_descents(self, left: LeftOut) -> float:
+        """What trips earn. A passage that is cut off also lacks the way down from the end of its trip.
+
+        Under a tail that falls like a power, each level of that way earns up to as much as the trip did.
+        """
+        if self.request.kind != "total" or self.request.time is not None or left.irregularity == math.inf:
+            return left.amount
+        return sum(amount * self._chain.height(variable) for variable, amount in left.amounts.items())
 
     def _weigh(
         self, evidence: Evidence, left: LeftOut, change: float, at_risk: float, allowed: float
