@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -19,10 +20,11 @@ from sojourn.runtime.exact.finite.problem import FiniteProblem, Truncated
 from sojourn.runtime.exact.finite.solver import solve_finite
 from sojourn.runtime.exact.regenerative.effort import Effort
 from sojourn.runtime.exact.rewards import Rewards
-from sojourn.runtime.measures.requests import Request
+from sojourn.runtime.measures.requests import DurationRequest, Request
 from sojourn.runtime.options import Options
 
 if TYPE_CHECKING:
+    from sojourn.runtime.exact.durations.solver import Durations
     from sojourn.runtime.exact.unbounded.truncation import Refinement
 
 _Answers = dict[Request, Estimate | SojournError]
@@ -44,6 +46,7 @@ class Exact:
         self._chain = TruncatedChain(instance, options, earlier, slope_by)
         self._poured: Exact | None = None
         """The method for the model whose geometric batches come a unit at a time, once it is needed."""
+        self._durations: Durations | None = None
 
     @property
     def space(self) -> StateSpace:
@@ -58,16 +61,37 @@ class Exact:
     @property
     def states(self) -> int | None:
         """The size of the largest process that is held."""
-        size = self._chain.process.size
+        size = max(self._chain.process.size, self._durations.states if self._durations else 0)
         return size if self._poured is None else max(size, self._poured.rewards.process.size)
 
-    def estimate(self, requests: list[Request]) -> list[Estimate | SojournError]:
+    def estimate(self, requests: Sequence[Request | DurationRequest]) -> list[Estimate | SojournError]:
         """One answer for each request, in order."""
+        on_states = [request for request in requests if isinstance(request, Request)]
+        on_durations = [request for request in requests if isinstance(request, DurationRequest)]
         is_finite_markov = self.space.beyond is None and not self._chain.process.clocks
+        answers: dict[Request | DurationRequest, Estimate | SojournError] = {}
         # An answer that overflows is refused later, in words.
         with blas_threads_for(self.space.size), np.errstate(all="ignore"):
-            answers = self._in_one_pass(requests) if is_finite_markov else self._by_refinement(requests)
+            if on_states:
+                solve = self._in_one_pass if is_finite_markov else self._by_refinement
+                answers.update(solve(on_states).items())
+            if on_durations:
+                answers.update(self._on_durations(on_durations).items())
         return [answers[request] for request in requests]
+
+    def estimate_afresh(self, requests: list[Request]) -> list[Estimate | SojournError]:
+        """The same, from the first cut-offs, for each call would otherwise raise them further."""
+        if not self._refinement.is_matrix_geometric:
+            self._chain.recut(self._chain.first_cuts)
+        return self.estimate(requests)
+
+    def _on_durations(
+        self, requests: list[DurationRequest]
+    ) -> dict[DurationRequest, Estimate | SojournError]:
+        from sojourn.runtime.exact.durations.solver import Durations
+
+        self._durations = self._durations or Durations(self._chain, Exact)
+        return self._durations.estimate(requests)
 
     def _in_one_pass(self, requests: list[Request]) -> _Answers:
         problem = FiniteProblem(self.rewards, self._chain.tolerance, Effort(0, 0))

@@ -39,6 +39,11 @@ class Refinement:
         """The matrix-geometric solution, once it has been found."""
         self._has_extrapolated = False
 
+    @property
+    def is_matrix_geometric(self) -> bool:
+        """Whether long runs are answered with no cut-off."""
+        return self._qbd is not None
+
     def prepare(self, requests: list[Request]) -> None:
         """Go back to the first cut-offs if these requests may need a whole series to extrapolate from."""
         if self._has_extrapolated and any(request.kind != "values" for request in requests):

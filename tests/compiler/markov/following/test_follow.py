@@ -1,6 +1,5 @@
 """The followed process has the law of its duration, and leaves out what cannot matter to it."""
 
-
 import numpy as np
 import pytest
 import scipy.sparse

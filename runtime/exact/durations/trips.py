@@ -1,0 +1,147 @@
+"""What the cut-offs leave out of a stay or a spell.
+
+The whole process is the one that was cut off, with a trip past the cut-offs in the place of each undone step.
+With p for the share of the time on trips, and f for their rate, a trip lasts p / f. That is also about the
+time to come down by one level, so the two processes differ for about h p / f after it, where h is the height
+of the cut-offs. The durations that feel a trip are those that
+
+    begin during it, at a rate of up to p b;   are under way as it begins, f m;   or begin after it, h p b,
+
+where b is the greatest rate of births in any node, and m the most that are under way at once. Each changes
+an answer by at most its stake. For a moment, it is taken to last as long as a typical one, and the climb and
+the descent besides. If a trip may change the closed class in which the long run is spent, all are at stake.
+
+p is not read from the process that was cut off. It is a long-run measure of the whole model, for which all
+levels are solved or probed. So a second mode counts in full, and an unstable model is refused as for a mean.
+For a moment of order k, a level counts as its height to the power 2k, since without a drift it takes the
+square of the height to come down.
+"""
+
+import math
+
+import numpy as np
+
+from sojourn.compiler.markov.following.followed import Followed
+from sojourn.compiler.markov.graph import add_up
+from sojourn.grammar.base.diagnostics import SojournError
+from sojourn.grammar.base.refusals import NotCovered
+from sojourn.runtime.estimate import Estimate
+from sojourn.runtime.exact.chain import TruncatedChain
+from sojourn.runtime.exact.durations import levels
+from sojourn.runtime.exact.durations.levels import ROUGH, ROUGH_SCALE, Ask, Level
+from sojourn.runtime.exact.durations.problem import Cut
+from sojourn.runtime.exact.durations.profile import Profile
+from sojourn.runtime.exact.durations.rounds import Risk, fastest_rate, firing_rate, may_be_infinite, stake
+from sojourn.runtime.measures.requests import BoundDuration, DurationRequest, Request
+
+_SURPRISE = 100.0
+"""So many times more past a cut-off than the levels inside suggest shows that something is hidden there."""
+_SAFETY = 2.0
+"""Births go on growing past the cut-offs, and a batch may begin more durations than were under way."""
+
+
+def refuse_if_unstable(chain: TruncatedChain, ask: Ask) -> None:
+    """Raise the refusal that a mean would get, before any cut-off is raised in vain."""
+    requests = [Request("steady", Level.of(chain, v).past(0), compared_with=1.0) for v in chain.cuts]
+    for answer in ask(requests, ROUGH):
+        if isinstance(answer, SojournError):
+            raise answer
+
+
+class Trips:
+    """The time that the whole model spends past the chain's present cut-offs, at which `profile` was made.
+
+    Without `ask` it is taken to be as `expected`. That serves for a first round, which is never the last.
+    """
+
+    def __init__(
+        self, chain: TruncatedChain, profile: Profile, expected: dict[int, float], ask: Ask | None
+    ) -> None:
+        self._ask = ask
+        self._expected = expected
+        self._levels = {variable: Level.of(chain, variable) for variable in chain.cuts}
+        self._known: dict[int, dict[int, float]] = {}
+        self.undone = profile.undone
+        self.undecided = profile.undecided
+        """The chance that the long run is another than the one inside the cut-offs."""
+        self.note = ""
+        if ask is not None and chain.space.beyond is not None:
+            *shares, marked = ask([*self._requests(0), Request("steady", levels.fingerprint(chain))], ROUGH)
+            self._record(0, shares)
+            if self._differs(profile.fingerprint, marked):
+                self.undecided = 1.0
+
+    def shares(self, power: int) -> dict[int, float]:
+        """By variable: a bound on the share of the time, with levels weighed by a power of their height."""
+        if self._ask is None:
+            return self._expected
+        if power not in self._known:
+            self._record(power, self._ask(self._requests(power), ROUGH))
+        return self._known[power]
+
+    def descents(self, power: int) -> float:
+        """The same for the time that it takes to come down after the trips."""
+        return sum(self._levels[variable].height * share for variable, share in self.shares(power).items())
+
+    def surprises(self, wanted: float) -> list[int]:
+        """The variables whose cut-offs hide far more than was expected, or than the share that is wanted."""
+        if self.undecided > _SURPRISE * wanted:
+            return list(self._levels)
+        return [
+            v for v, found in self.shares(0).items() if found > _SURPRISE * max(self._expected[v], wanted)
+        ]
+
+    def _requests(self, power: int) -> list[Request]:
+        return [
+            Request("steady", level.past(power), compared_with=ROUGH_SCALE * self._expected[variable])
+            for variable, level in self._levels.items()
+        ]
+
+    def _record(self, power: int, answers: list[Estimate | SojournError]) -> None:
+        self._known[power] = dict(zip(self._levels, map(levels.upper_bound, answers), strict=True))
+        self.note = next(
+            (each.note for each in answers if isinstance(each, Estimate) and each.note), self.note
+        )
+
+    def _differs(self, inside: Estimate, whole: Estimate | SojournError) -> bool:
+        """Whether a change at some far level, which is never undone, makes the whole long run another one."""
+        if isinstance(whole, SojournError):
+            raise whole
+        explained = inside.error + whole.error + ROUGH * whole.value + _SURPRISE * self.descents(0)
+        return bool(abs(inside.value - whole.value) > explained)
+
+
+class Disturbance:
+    """An `Exposure`: the bound of this module's docstring."""
+
+    def __init__(self, chain: TruncatedChain, bound: BoundDuration, followed: Followed, trips: Trips) -> None:
+        self._trips = trips
+        self._fastest = fastest_rate(followed)
+        queues = [chain.instance.flat.queues[position] for position in bound.duration.queues]
+        counts = [chain.space.evaluate(queue.count, bound.constants) for queue in queues]
+        self._under_way = float(np.max(sum(counts), initial=1.0))
+        # If none is born inside the cut-offs, any step past them may be the first to begin some.
+        self._births = _greatest_birth_rate(followed, chain) or self._under_way * fastest_rate(chain.process)
+
+    def risk(self, request: DurationRequest, cut: Cut, typical: float) -> Risk:
+        """See `Exposure`."""
+        trips = self._trips
+        power = 2 * request.order
+        shares = trips.shares(power)
+        if math.inf in shares.values():
+            if request.order > 1 or math.inf in trips.shares(1).values():
+                raise may_be_infinite(request)
+            raise NotCovered.at(None, "high levels are too likely for a duration to be followed to a cut-off")
+        length = typical + (2 * trips.descents(0) / trips.undone if trips.undone else 0.0)
+        at_stake = _SAFETY * stake(request, self._fastest, length)
+        direct = (sum(shares.values()) + trips.undecided) * self._births
+        felt = direct + trips.undone * self._under_way + trips.descents(power) * self._births
+        return Risk(at_stake * felt, at_stake * direct, note=trips.note)
+
+
+def _greatest_birth_rate(followed: Followed, chain: TruncatedChain) -> float:
+    size = chain.process.graph.size
+    rates = add_up(followed.births.sources, followed.births.weights, size)
+    for clock, births in zip(followed.clocks, followed.births_by_firing, strict=True):
+        rates += add_up(births.sources, births.weights, size) * firing_rate(clock)
+    return float(rates.max())
