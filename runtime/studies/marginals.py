@@ -1,4 +1,7 @@
-"""The distribution of one state variable, by whichever method solves the model."""
+"""The histogram of one state variable, which every report draws unasked.
+
+It takes one or two solves and has no errors. `distribution/` gives a whole table, at several times the cost.
+"""
 
 import itertools
 import math
@@ -8,10 +11,10 @@ import numpy as np
 
 from sojourn.compiler.ir.arrays import values_at
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.measures import Query
 from sojourn.compiler.ir.terms import Term, apply, constant, walk
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.runtime.planner.solver import Solver
+from sojourn.runtime.studies.distribution.subject import Subject
 
 _MOST_BINS = 60
 _LEFT_OUT = 1e-3
@@ -39,13 +42,14 @@ def marginal(solver: Solver, instance: Instance, position: int, time: Term | Non
     """The distribution of the variable at `position`: at a time or, with None, in the long run."""
     variable = instance.flat.variables[position]
     x = Term("var", kind=variable.kind, value=position)
+    subject = Subject(instance, x, variable.span, time)
     whole = variable.kind != "real"
-    edges = _edges(*_shown_range(solver, instance, x, time), whole)
+    edges = _edges(*_shown_range(solver, subject), whole)
     bins = [
         apply("and", apply("le", constant(low), x), apply("lt", x, constant(high)))
         for low, high in itertools.pairwise(edges.tolist())
     ]
-    chances = _solved(solver, instance, [Query("mean", variable.span, each, time=time) for each in bins])
+    chances = list(map(float, solver.measures(instance, list(map(subject.chance, bins)))))
     middles = (edges[1:] + edges[:-1]) / 2
     thresholds = {
         name: values_at(term, instance.constants, np.floor(middles) if whole else middles) == 1
@@ -58,14 +62,14 @@ def marginal(solver: Solver, instance: Instance, position: int, time: Term | Non
     return Marginal(variable.label, whole, edges, np.array(chances), names, thresholds)
 
 
-def _shown_range(solver: Solver, instance: Instance, x: Term, time: Term | None) -> tuple[float, float]:
+def _shown_range(solver: Solver, subject: Subject) -> tuple[float, float]:
     """The variable's whole range if that is short, and otherwise the part between two far quantiles."""
-    low, high = instance.low[x.value], instance.high[x.value]
+    instance, position = subject.instance, subject.x.value
+    low, high = instance.low[position], instance.high[position]
     if high - low <= _MOST_BINS:
         return low, high
-    span = instance.flat.variables[x.value].span
-    queries = [Query("quantile", span, x, time=time, level=constant(p)) for p in (_LEFT_OUT, 1 - _LEFT_OUT)]
-    first, last = _solved(solver, instance, queries)
+    quantiles = [subject.quantile(level) for level in (_LEFT_OUT, 1 - _LEFT_OUT)]
+    first, last = map(float, solver.measures(instance, quantiles))
     if first - low >= _NEAR_THE_END * (last - first):
         low = first
     return low, max(last, min(high, first + 1))
@@ -77,8 +81,3 @@ def _edges(low: float, high: float, whole: bool) -> Floats:
     values = high - low + 1
     width = math.ceil(values / _MOST_BINS)
     return low - 0.5 + width * np.arange(math.ceil(values / width) + 1.0)
-
-
-def _solved(solver: Solver, instance: Instance, queries: list[Query]) -> list[float]:
-    terms = [Term("query", value=query) for query in queries]
-    return [float(measure) for measure in solver.measures(instance, terms)]
