@@ -25,12 +25,13 @@ from sojourn.compiler.markov.generator import Generator
 from sojourn.grammar.base.diagnostics import SojournError, SolveError, SpecError
 from sojourn.grammar.base.version import VERSION as __version__
 from sojourn.runtime.results import Measure, Result
+from sojourn.runtime.studies.distribution.table import Distribution
 from sojourn.runtime.studies.optimum.best import Infeasible, Optimum
 from sojourn.runtime.studies.sweep import Interrupted, Sweep
 
 __all__ = [
-    "Diffusion", "Generator", "Infeasible", "Interrupted", "Measure", "Model", "Optimum", "Result",
-    "SojournError", "SolveError", "SpecError", "Sweep", "__version__", "load", "loads",
+    "Diffusion", "Distribution", "Generator", "Infeasible", "Interrupted", "Measure", "Model", "Optimum",
+    "Result", "SojournError", "SolveError", "SpecError", "Sweep", "__version__", "load", "loads",
 ]  # fmt: skip
 
 _notebook.install()

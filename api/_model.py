@@ -24,6 +24,7 @@ from sojourn.grammar.spec.parser import parse_spec
 from sojourn.runtime.options import Options
 from sojourn.runtime.planner.solver import Solver
 from sojourn.runtime.results import Measure, Result
+from sojourn.runtime.studies.distribution.table import Distribution
 from sojourn.runtime.studies.optimum.best import Optimum
 from sojourn.runtime.studies.sweep import Sweep
 
@@ -118,6 +119,13 @@ class Model:
             row.parameter: row.elasticity
             for row in sensitivities(self._checked, measure, *self._split(parameters, keywords)).rows
         }
+
+    def distribution(
+        self, of: str, parameters: Parameters = None, /, *, at: float | str | None = None, **keywords: Any
+    ) -> Distribution:
+        """The law of an expression of the state, in the long run or at the time `at`; or of a duration."""
+        overrides, options = self._split(parameters, keywords)
+        return _tasks.run_distribution(self._checked, of, at, overrides, options)
 
     def generator(self, parameters: Parameters = None, /, **keywords: Any) -> Generator:
         """The generator matrix of a finite Markov model."""

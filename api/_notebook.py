@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, assert_never
 
 from sojourn._model import Model
 from sojourn.runtime.results import Result
+from sojourn.runtime.studies.distribution.table import Distribution
 from sojourn.runtime.studies.optimum.best import Optimum
 from sojourn.runtime.studies.sweep import Sweep
 
@@ -18,18 +19,18 @@ _MOST_ROWS, _MOST_FIGURES = 40, 4
 
 def install() -> None:
     """The runtime may not import the report, so its classes get their display from here."""
-    for kind in (Model, Result, Sweep, Optimum):
+    for kind in (Model, Result, Sweep, Optimum, Distribution):
         kind._repr_html_ = _html  # type: ignore[union-attr]
 
 
-def _html(shown: Model | Result | Sweep | Optimum) -> str:
+def _html(shown: Model | Result | Sweep | Optimum | Distribution) -> str:
     # The report's modules load matplotlib and Jinja, which `import sojourn` must not wait for.
     from sojourn.report.render import pages
 
     return pages.render("notebook.html", parts=_blocks(shown))
 
 
-def _blocks(shown: Model | Result | Sweep | Optimum) -> list["Block"]:
+def _blocks(shown: Model | Result | Sweep | Optimum | Distribution) -> list["Block"]:
     from sojourn.report.blocks import Paragraph
     from sojourn.report.sections import definitions, optima, remarks, tables
 
@@ -49,6 +50,11 @@ def _blocks(shown: Model | Result | Sweep | Optimum) -> list["Block"]:
             return _sweep_blocks(shown)
         case Optimum():
             return list(optima.optimum_blocks(shown))
+        case Distribution():
+            from sojourn.report.sections.law_figures import law_blocks
+
+            blocks = law_blocks(shown, f"Distribution of {shown.of}", "distribution", {})
+            return [*remarks.warning_blocks(shown.warnings), *blocks]
         case _:
             assert_never(shown)
 

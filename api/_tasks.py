@@ -1,6 +1,8 @@
 """What the command line and the Python API both do, from text that users give either."""
 
-from collections.abc import Iterable, Mapping
+import contextlib
+import numbers
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +10,7 @@ from typing import Any
 from sojourn.compiler.frontend.checked import CheckedModel
 from sojourn.compiler.frontend.overrides import declared_parameter, split_overrides
 from sojourn.compiler.ir.evaluation import MissingValue
+from sojourn.compiler.ir.measures import Query
 from sojourn.compiler.lint.warnings import static_warnings
 from sojourn.grammar.base import limits
 from sojourn.grammar.base.diagnostics import Diagnostic, SpecError, raise_all, warning
@@ -18,6 +21,7 @@ from sojourn.runtime.measures.combine import written_queries
 from sojourn.runtime.options import Options
 from sojourn.runtime.planner.solver import Solver
 from sojourn.runtime.studies import ranges
+from sojourn.runtime.studies.distribution.table import Distribution
 from sojourn.runtime.studies.optimum.best import Optimum
 from sojourn.runtime.studies.ranges import Point
 from sojourn.runtime.studies.sweep import Sweep, showing, sweep
@@ -128,6 +132,30 @@ def run_optimum(
     return optimum(model, study, overrides, options, show)
 
 
+def run_distribution(
+    model: CheckedModel, of: str, at: float | str | None, overrides: Point, options: Options
+) -> Distribution:
+    """`at` is a number, or an expression over parameters."""
+    from sojourn.runtime.studies.distribution.tabulation import distribution
+
+    if isinstance(at, numbers.Real) and not isinstance(at, bool):
+        at = repr(float(at))
+    time = None if at is None else _one_expression(at, "--at")
+    x = _one_expression(of, "X")
+    study = s.Distribution(x.span, "", (), x, time)
+    # As a declaration, it counts as a use of the parameters in it.
+    return distribution(model.extended([study]), study, overrides, options)
+
+
+def _one_expression(text: object, name: str) -> s.Expr:
+    if not isinstance(text, str):
+        raise SpecError.at(None, f"{name} takes an expression as text, not {text!r}")
+    first, *others = parse_expressions(text, name)
+    if others:
+        raise SpecError.at(others[0].span, f"{name} takes only one expression")
+    return first
+
+
 def check(model: CheckedModel, overrides: Point, options: Options) -> list[Diagnostic]:
     """The warnings; errors are raised together."""
     from sojourn.compiler.lint import checking
@@ -144,6 +172,7 @@ def check(model: CheckedModel, overrides: Point, options: Options) -> list[Diagn
                 warning(None, "some parameters have no value, and measures that use them cannot be solved")
             )
         queries = [query for term in instance.flat.measures.values() for query in written_queries(term)]
+        queries += _subject_queries(model, overrides)
         if Solver(model, None, options).method_for(instance) == "diffusion":
             warnings += checking.check_diffusion(instance, queries)
         else:
@@ -167,7 +196,19 @@ def check(model: CheckedModel, overrides: Point, options: Options) -> list[Diagn
     return warnings + [replace(each, severity="warning") for each in model.refused.values()]
 
 
+def _subject_queries(model: CheckedModel, overrides: Point) -> Iterator[Query]:
+    """A query for each `distribution` that is of the model as it stands, to be tried in its states."""
+    from sojourn.runtime.studies.distribution.tabulation import subject_of
+
+    for study in model.declarations(s.Distribution):
+        if not study.settings:
+            # A fault in the study's own text is reported with those of the other studies.
+            with contextlib.suppress(SpecError):
+                yield from written_queries(subject_of(model, study, overrides).mean())
+
+
 def _check_study(model: CheckedModel, study: s.Study, overrides: Point) -> None:
+    from sojourn.runtime.studies.distribution.tabulation import subject_of
     from sojourn.runtime.studies.optimum.designs import Problem
     from sojourn.runtime.studies.published import published_sheet
 
@@ -181,3 +222,5 @@ def _check_study(model: CheckedModel, study: s.Study, overrides: Point) -> None:
         Problem(model, study, overrides, Options())
         for each in study.ranges:
             ranges.values_of(model, each, base)
+    elif isinstance(study, s.Distribution):
+        subject_of(model, study, overrides)

@@ -9,7 +9,7 @@ import click
 from sojourn import _tasks
 from sojourn._interrupts import INTERRUPTED
 from sojourn._loading import load_checked, locate
-from sojourn.cli import terminal
+from sojourn.cli import terminal, wildcards
 from sojourn.cli.shared import Call, complete_spec, measure_option, shared_options, show_option, vary_option
 from sojourn.grammar.base.diagnostics import SojournError, SpecError
 from sojourn.grammar.base.files import write_files
@@ -20,6 +20,7 @@ from sojourn.report.render import formats
 from sojourn.report.sections import remarks, tables
 from sojourn.runtime.planner.solver import Solver
 from sojourn.runtime.results import jsonable
+from sojourn.runtime.studies.distribution.table import failures
 from sojourn.runtime.studies.optimum.best import Infeasible
 from sojourn.runtime.studies.sweep import Interrupted
 from sojourn.specs import STARTER, bundled
@@ -304,6 +305,34 @@ def sensitivity(call: Call, spec: str, show: str | None, measures: tuple[str, ..
         remarks.notes_on([found.result]),
     )
     return terminal.UNSOLVED if any(row.slope.failure for row in found.rows) else 0
+
+
+@commands.command(
+    epilog=_examples(
+        "distribution erlang_c n",
+        "distribution shop.sj 'n > 2' --at 10",
+        "distribution shop.sj 'passage(n == 5)' --format csv",
+    )
+)
+@_spec
+@click.argument("x", cls=wildcards.Expression)
+@click.option("--at", metavar="T", help="The time, for an expression of the state; by default the long run.")
+@shared_options
+def distribution(call: Call, spec: str, x: str, at: str | None) -> int:
+    """Tabulate the law of X, an expression of the state or a duration."""
+    from sojourn.report.sections import distributions
+
+    model, overrides = call.load(spec)
+    law = _tasks.run_distribution(model, x, at, overrides, call.options)
+    table = tables.columns_table(law) if call.format == "csv" else distributions.rows_table(law)
+    below = list(distributions.notes(law))
+    if call.format == "table":
+        summary = formats.as_text(tables.result_table(law.summary)).splitlines() if law.summary else []
+        below = [distributions.legend(law, table), *below, *([""] if summary else []), *summary]
+    heading = f"{model.title}: the distribution of {distributions.subject_text(law)}"
+    terminal.show(call.format, table, law.to_dict(), [heading], below)
+    terminal.tell(law.warnings)
+    return terminal.tell_failures(failures(law))
 
 
 @commands.command(

@@ -87,7 +87,11 @@ def show_result(
     tell(result.warnings)
     heading = title + (f" ({result.states:,} states)" if result.states else "")
     show(format, tables.result_table(result), data, [heading, *above], below)
-    failures = [measure.failure for measure in result.values() if measure.failure]
+    return tell_failures([measure.failure for measure in result.values() if measure.failure])
+
+
+def tell_failures(failures: list[SojournError]) -> int:
+    """Prints why some numbers have no value, each reason once, and returns the exit status."""
     tell(dict.fromkeys(diagnostic for failure in failures for diagnostic in failure.diagnostics))
     if any(isinstance(failure, MissingValue) for failure in failures):
         return INVALID

@@ -11,12 +11,17 @@ import os
 import click
 
 
+class Expression(click.Argument):
+    """An argument in which `*` multiplies, so that it is never taken for a pattern."""
+
+
 def expanded(arguments: list[str], group: click.Group) -> list[str]:
     """The command line, with each positional argument that is a pattern replaced by its files."""
     if not arguments or arguments[0] not in group.commands:
         return arguments
     name, *rest = arguments
     value_counts = _value_counts(group.commands[name])
+    arguments_due = (each for each in group.commands[name].params if isinstance(each, click.Argument))
     words = [name]
     values_due = 0
     for word in rest:
@@ -25,6 +30,8 @@ def expanded(arguments: list[str], group: click.Group) -> list[str]:
             words.append(word)
         elif word.startswith("-"):
             values_due = value_counts.get(word, 0)
+            words.append(word)
+        elif isinstance(next(arguments_due, None), Expression):
             words.append(word)
         else:
             words += _files_matching(word)

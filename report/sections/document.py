@@ -41,7 +41,7 @@ def document_of(model: CheckedModel, overrides: Point, options: Options) -> Docu
     others = [
         functools.partial(parts.study, each)
         for each in model.declarations(s.Study)
-        if isinstance(each, s.Sweep | s.Optimum)
+        if isinstance(each, s.Sweep | s.Optimum | s.Distribution)
     ]
     sections = [
         _section("Results", parts.results),
@@ -96,7 +96,7 @@ class _Parts:
         self._meanings = {
             each.name: each.description
             for each in model.declarations(s.Named)
-            if not isinstance(each, s.Event)
+            if not isinstance(each, s.Event | s.Queue)
         }
         self._rough = replace(
             options, max_events=min(options.max_events, _EXTRA_EVENTS), tolerance=_EXTRA_TOLERANCE
@@ -156,7 +156,7 @@ class _Parts:
         times = [
             query.time
             for query in self._queries
-            if query.time and math.isfinite(self.instance.constants.or_nan(query.time))
+            if query.time and not query.duration and math.isfinite(self.instance.constants.or_nan(query.time))
         ]
         long_run = any(query.is_long_run for query in self._queries) or not self._queries
         if not (long_run or times) or self._result.failure:

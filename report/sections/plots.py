@@ -38,11 +38,12 @@ _WIDE_RATIO, _LOW_MEDIAN = 300, 0.05
 """An axis is logarithmic if its values span this factor and half of them lie in this lowest part of it."""
 _WIDE_RATIO_OF_CHANCES = 1e5
 """A histogram loses its shape on a logarithmic axis, so it gets one only over this wider span."""
-_LOWEST_SHOWN = 1e-300
+LOWEST_SHOWN = 1e-300
 """matplotlib cannot place ticks below about this."""
 
 
-def _label(name: str, meanings: Mapping[str, str], width: int) -> str:
+def axis_label(name: str, meanings: Mapping[str, str], width: int) -> str:
+    """A name with its description, on at most two lines of `width` characters."""
     # An equation's number, as in "mean queue, (16)", does not belong on an axis.
     meaning = printable(meanings.get(name.partition("[")[0], "")).partition(", (")[0]
     return "\n".join(
@@ -60,11 +61,18 @@ def _spans_orders(values: Floats) -> bool:
     return bool(finite.max() > _WIDE_RATIO * finite.min() and np.median(finite) < _LOW_MEDIAN * finite.max())
 
 
-def _make_logarithmic(axes: Axes, which: Literal["x", "y"]) -> None:
+def make_logarithmic(axes: Axes, which: Literal["x", "y"]) -> None:
+    """Its ticks are powers of ten in plain text, since figures have no typesetting."""
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
     axis.set_major_formatter(lambda value, _: "10" + str(round(math.log10(value))).translate(_SUPERSCRIPTS))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def name_ticks(axes: Axes, places: Floats, names: list[str]) -> None:
+    """Names along the x axis, slanted if they would collide."""
+    is_crowded = sum(map(len, names)) > _TICKS_WIDTH
+    axes.set_xticks(places, names, rotation=30 if is_crowded else 0)
 
 
 def _legend(axes: Axes, handles: Mapping[str, Artist]) -> None:
@@ -106,13 +114,14 @@ def _draw_curves(
         x = [_abscissa(result.parameter(across)) for result in results]
         lines[label] = _draw_curve(axes, x, results, measure, position)
     if _spans_orders(np.concatenate([line.get_ydata() for line in lines.values()])):
-        _make_logarithmic(axes, "y")
+        make_logarithmic(axes, "y")
     if not isinstance(x[0], str) and _spans_orders(np.array(x, float)):
-        _make_logarithmic(axes, "x")
+        make_logarithmic(axes, "x")
     elif isinstance(x[0], int):
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     axes.set(
-        xlabel=_label(across, meanings, _X_LABEL_WIDTH), ylabel=_label(measure, meanings, _Y_LABEL_WIDTH)
+        xlabel=axis_label(across, meanings, _X_LABEL_WIDTH),
+        ylabel=axis_label(measure, meanings, _Y_LABEL_WIDTH),
     )
     axes.grid(True)
     if has_legend:
@@ -152,16 +161,15 @@ def _draw_histogram(marginal: Marginal, meanings: Mapping[str, str], axes: Axes)
     axes.bar(middles, chances / widths, widths * filled, color=COLOURS[0], zorder=2)
     positive = chances[chances > 0]
     if _spans_orders(positive) and positive.max() > _WIDE_RATIO_OF_CHANCES * positive.min():
-        _make_logarithmic(axes, "y")
-        axes.set_ylim(bottom=max(positive.min() / 10, _LOWEST_SHOWN))
+        make_logarithmic(axes, "y")
+        axes.set_ylim(bottom=max(positive.min() / 10, LOWEST_SHOWN))
     if marginal.names:
-        is_crowded = sum(map(len, marginal.names)) > _TICKS_WIDTH
-        axes.set_xticks(middles, marginal.names, rotation=30 if is_crowded else 0)
+        name_ticks(axes, middles, marginal.names)
     elif marginal.whole:
         axes.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
     hatches = _hatch_thresholds(axes, marginal)
     axes.set(
-        xlabel=_label(marginal.variable, meanings, _X_LABEL_WIDTH),
+        xlabel=axis_label(marginal.variable, meanings, _X_LABEL_WIDTH),
         ylabel="probability" if marginal.whole else "density",
         xlim=edges[[0, -1]],
     )

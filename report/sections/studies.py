@@ -1,4 +1,4 @@
-"""The studies that a spec declares, as blocks: its tables, plots, optima and published values."""
+"""The studies that a spec declares, as blocks: tables, plots, optima, distributions and published values."""
 
 import math
 import re
@@ -10,9 +10,10 @@ from sojourn.compiler.frontend.checked import CheckedModel
 from sojourn.grammar.spec import syntax as s
 from sojourn.grammar.spec.printer import expression
 from sojourn.report.blocks import Block, Paragraph
-from sojourn.report.sections import optima, plots, remarks, tables
+from sojourn.report.sections import law_figures, optima, plots, remarks, tables
 from sojourn.runtime.options import Options
 from sojourn.runtime.results import Result
+from sojourn.runtime.studies.distribution import tabulation
 from sojourn.runtime.studies.optimum.best import Infeasible
 from sojourn.runtime.studies.optimum.driver import optimum
 from sojourn.runtime.studies.published import compare
@@ -23,7 +24,7 @@ _PLOT_TOLERANCE = 1e-6
 """Far finer than a curve can show."""
 _LONGEST_FILE_NAME = 60
 
-Study = s.Sweep | s.Optimum | s.Published
+Study = s.Sweep | s.Optimum | s.Distribution | s.Published
 
 
 class Context(NamedTuple):
@@ -51,6 +52,8 @@ def study_blocks(study: Study, context: Context) -> Iterator[Block]:
             yield from _sweep_blocks(study, context)
         case s.Optimum():
             yield from _optimum_blocks(study, context)
+        case s.Distribution():
+            yield from _distribution_blocks(study, context)
         case s.Published():
             yield from _published_blocks(study, context)
         case _:
@@ -96,6 +99,12 @@ def _optimum_blocks(study: s.Optimum, context: Context) -> Iterator[Block]:
     except Infeasible as error:
         best = error.nearest
     yield from optima.optimum_blocks(best, _file_name(study))
+
+
+def _distribution_blocks(study: s.Distribution, context: Context) -> Iterator[Block]:
+    law = tabulation.distribution(context.model, study, context.overrides, context.options)
+    yield from law_figures.law_blocks(law, study.title, _file_name(study), context.meanings)
+    yield from remarks.warning_blocks(each for each in law.warnings if each not in context.result.warnings)
 
 
 def _published_blocks(study: s.Published, context: Context) -> Iterator[Block]:

@@ -10,6 +10,7 @@ from sojourn.report.digits import error_text
 from sojourn.runtime.results import Measure, Result
 
 if TYPE_CHECKING:
+    from sojourn.runtime.studies.distribution.table import Distribution
     from sojourn.runtime.studies.methods import MethodComparison
     from sojourn.runtime.studies.published import Comparison
     from sojourn.runtime.studies.sensitivity import Sensitivities
@@ -19,6 +20,11 @@ if TYPE_CHECKING:
 def parameter_cell(value: object) -> Number:
     """A value that was given, and so has no error."""
     return Number(value_text(value), value)
+
+
+def given_cell(value: object) -> Cell:
+    """Text as it is, and anything else as a value without an error."""
+    return value if isinstance(value, str) else parameter_cell(value)
 
 
 def error_cell(measure: Measure) -> Number:
@@ -31,7 +37,7 @@ def result_table(result: Result) -> Table:
     rows: list[list[Cell]] = [
         [Symbol(name), measure, error_cell(measure), measure.method] for name, measure in result.items()
     ]
-    return _with_problems(
+    return with_problems(
         Table(["measure", "value", "error", "method"], rows), [m.problem for m in result.values()]
     )
 
@@ -45,23 +51,20 @@ def sweep_table(sweep: Sweep, name: str = "") -> Table:
         ]
         for result in sweep
     ]
-    return _with_problems(
+    return with_problems(
         Table([*map(Symbol, (*sweep.varied, *sweep.measures))], rows, name),
         [result.problem for result in sweep],
     )
 
 
-def columns_table(sweep: Sweep, name: str = "") -> Table:
+def columns_table(study: Sweep | Distribution, name: str = "") -> Table:
     """Every digit and every error, for programs."""
-    columns = sweep.columns
-    rows: list[list[Cell]] = [
-        [x if isinstance(x, str) else parameter_cell(x) for x in row]
-        for row in zip(*columns.values(), strict=True)
-    ]
+    columns = study.columns
+    rows = [list(map(given_cell, row)) for row in zip(*columns.values(), strict=True)]
     return Table([*columns], rows, name)
 
 
-def _with_problems(table: Table, problems: list[str | None]) -> Table:
+def with_problems(table: Table, problems: list[str | None]) -> Table:
     """With one more column if any row has a problem."""
     if not any(problems):
         return table
@@ -88,7 +91,7 @@ def published_table(comparison: Comparison, name: str = "") -> Table:
             cell, ours = printed.get(measure), result.measures.get(measure)
             row += [Number(cell.text, cell.value, not agrees(cell, ours)) if cell else "", ours or ""]
         rows.append(row)
-    return _with_problems(Table(header, rows, name), [result.problem for result in sweep])
+    return with_problems(Table(header, rows, name), [result.problem for result in sweep])
 
 
 def methods_table(comparison: MethodComparison) -> Table:
@@ -109,7 +112,7 @@ def sensitivity_table(sensitivities: Sensitivities) -> Table:
         [Symbol(row.parameter), parameter_cell(row.value), row.slope, row.elasticity]
         for row in sensitivities.rows
     ]
-    return _with_problems(
+    return with_problems(
         Table(["parameter", "value", "slope", "elasticity"], rows, "elasticities"),
         [row.slope.problem for row in sensitivities.rows],
     )
