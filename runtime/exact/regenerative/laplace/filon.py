@@ -20,14 +20,14 @@ from sojourn.compiler.markov.graph import Numbers
 from sojourn.grammar.base.array_types import Floats, Longs
 from sojourn.runtime.exact.regenerative.jumps import check_jumps
 
-_ORDER = 20
+ORDER = 20
 """Points in a panel."""
 FULL_TAIL = 13.0
 """A law is followed to this many normal deviations: a tail of 1e-38."""
 SHORT_TAIL = 9.5
 """A tail of 1e-21, for where long times are costly."""
-_DAMPED = 42.0
-"""exp(-_DAMPED) counts as nothing in a transform."""
+DAMPED = 42.0
+"""exp(-DAMPED) counts as nothing in a transform."""
 _PLAIN_ANGLE = 4.0
 """Up to this angle over half a panel, Gauss's rule is exact to rounding without Filon's weights."""
 _LUMPED = 1e-21
@@ -39,18 +39,18 @@ _WIDE = 1e4
 _HALVINGS = 0.5 ** np.arange(1, 100)
 _PANEL_MOVES = 3
 """The first panels span this many moves at the fastest rate."""
-_PANEL_DAMPING = 4
+PANEL_DAMPING = 4
 """The damping falls by at most this many e-folds within a panel."""
 _MOST_GROWTH = 0.7
 """No later panel is longer than this share of the time at which it starts."""
 _PANEL_NODES = 6
 """That share is also at most this over the number of nodes, so that a panel holds under two radians."""
-_POINT_SECONDS = 1e-7
+POINT_SECONDS = 1e-7
 """The nominal cost of one point's weights at one frequency."""
-_POINTS, _WEIGHTS = legendre.leggauss(_ORDER)
-_DEGREES = np.arange(_ORDER)
-_TO_SERIES = (_DEGREES[:, None] + 0.5) * legendre.legvander(_POINTS, _ORDER - 1).T * _WEIGHTS
-_TO_RIGHT = -legendre.legval(_POINTS, legendre.legint(_TO_SERIES, lbnd=1))
+POINTS, WEIGHTS = legendre.leggauss(ORDER)
+_DEGREES = np.arange(ORDER)
+TO_SERIES = (_DEGREES[:, None] + 0.5) * legendre.legvander(POINTS, ORDER - 1).T * WEIGHTS
+TO_RIGHT = -legendre.legval(POINTS, legendre.legint(TO_SERIES, lbnd=1))
 """From values at the points to the integrals from each point to the panel's right end."""
 
 
@@ -65,7 +65,7 @@ class DiscountedTime:
         edges = _edges(law, low, end, damping, rate, nodes)
         self._halves = np.diff(edges) / 2
         self._middles = edges[:-1] + self._halves
-        times = self._middles[:, None] + self._halves[:, None] * _POINTS
+        times = self._middles[:, None] + self._halves[:, None] * POINTS
         match law:
             case Constant():
                 density, survival = np.zeros_like(times), np.ones_like(times)
@@ -86,7 +86,7 @@ class DiscountedTime:
     @property
     def seconds(self) -> float:
         """The nominal cost of one frequency."""
-        return len(self.times) * _POINT_SECONDS
+        return len(self.times) * POINT_SECONDS
 
     def pieces(self) -> list["Piece"]:
         """Parts whose sum is the whole. A narrow density is one of its own, with its delay taken out."""
@@ -99,7 +99,7 @@ class DiscountedTime:
     def _piece(self, first: int, last: int, origin: float) -> "Piece":
         """The panels from `first` up to `last`. Only the first piece keeps the atom's mass."""
         part = copy.copy(self)
-        points = np.append(0, np.arange(1 + first * _ORDER, 1 + last * _ORDER))
+        points = np.append(0, np.arange(1 + first * ORDER, 1 + last * ORDER))
         part.times = self.times[points]
         part._halves = self._halves[first:last]
         part._middles = self._middles[first:last] - origin
@@ -109,12 +109,7 @@ class DiscountedTime:
 
     def weights(self, frequencies: Floats) -> tuple[Numbers, Numbers]:
         """By frequency and point: the weights of g for ending, and for spending."""
-        angles = frequencies[:, None] * self._halves
-        waves = np.empty((*angles.shape, _ORDER), complex)
-        plain = angles <= _PLAIN_ANGLE
-        waves[plain] = _WEIGHTS * np.exp(-1j * angles[plain, None] * _POINTS)
-        waves[~plain] = (2 * (-1j) ** (_DEGREES % 4) * _bessels(angles[~plain])) @ _TO_SERIES
-        waves *= np.exp(-1j * frequencies[:, None] * self._middles)[:, :, None]
+        waves = wave_weights(frequencies, self._middles, self._halves)
         ending, spending = ((waves * each).reshape(len(frequencies), -1) for each in self._integrands)
         time, mass = self._atom
         atom = mass * np.exp(-(self._damping + 1j * frequencies) * time)
@@ -129,14 +124,25 @@ class Piece(NamedTuple):
     origin: float
 
 
+def wave_weights(frequencies: Floats, middles: Floats, halves: Floats) -> Numbers:
+    """By frequency, panel and point: the weights for an integral against exp(-iωx), over the half-width."""
+    angles = frequencies[:, None] * halves
+    waves = np.empty((*angles.shape, ORDER), complex)
+    plain = angles <= _PLAIN_ANGLE
+    waves[plain] = WEIGHTS * np.exp(-1j * angles[plain, None] * POINTS)
+    waves[~plain] = (2 * (-1j) ** (_DEGREES % 4) * _bessels(angles[~plain])) @ TO_SERIES
+    waves *= np.exp(-1j * frequencies[:, None] * middles)[:, :, None]
+    return waves
+
+
 def _bessels(angles: Floats) -> Floats:
     """The spherical Bessel functions of each degree, by recurrence for the angles where that is stable."""
-    values = np.empty((_ORDER, len(angles)))
+    values = np.empty((ORDER, len(angles)))
     values[0] = np.sin(angles) / angles
     values[1] = (values[0] - np.cos(angles)) / angles
-    for n in range(1, _ORDER - 1):
+    for n in range(1, ORDER - 1):
         values[n + 1] = (2 * n + 1) / angles * values[n] - values[n - 1]
-    low = angles < _ORDER
+    low = angles < ORDER
     values[:, low] = special.spherical_jn(_DEGREES[:, None], angles[low])
     return values.T
 
@@ -144,10 +150,10 @@ def _bessels(angles: Floats) -> Floats:
 def extent(law: GeneralLaw, damping: float, tail: float) -> tuple[float, float]:
     """Where the density's panels begin and end, if it is followed to the normal score `tail`."""
     if isinstance(law, Constant):
-        end = min(law.mean, _DAMPED / damping)
+        end = min(law.mean, DAMPED / damping)
         return end, end
     low, high = law.time_at(np.array([-FULL_TAIL, tail])).tolist()
-    end = min(high, _DAMPED / damping)
+    end = min(high, DAMPED / damping)
     # A narrow law keeps its whole lower tail, of which a tiny chance at an early time is made.
     if law.is_flat or law.support[0] > 0 or low > end / _WIDE:
         return min(low, end), end
@@ -163,17 +169,25 @@ def _edges(law: GeneralLaw, low: float, end: float, damping: float, rate: float,
         marks += law.kinks
         marks += law.time_at(np.arange(-FULL_TAIL, FULL_TAIL)).tolist()
         marks += np.geomspace(low, end, 2 + int(math.log2(end / low))).tolist()
-    # Fronts in exp(Q x) are as wide as sqrt(x / rate), and n nodes turn by at most n / π radians per e-fold.
-    growth = min(_MOST_GROWTH, _PANEL_NODES / nodes)
+    growth = panel_growth(nodes)
     if not growth:
         check_jumps(rate * end)
     edges = [0.0]
     for mark in sorted(mark for mark in marks if low <= mark <= end):
         while edges[-1] < mark:
             x = edges[-1]
-            width = max(_PANEL_MOVES / rate, 2 * math.sqrt(x / rate), growth * x) if rate else math.inf
-            edges.append(min(mark, x + min(width, _PANEL_DAMPING / damping)))
+            edges.append(min(mark, x + min(panel_width(x, rate, growth), PANEL_DAMPING / damping)))
     return np.array(edges)
+
+
+def panel_growth(nodes: float) -> float:
+    """The share of its start that a late panel may span: n nodes turn by at most n / π radians per e-fold."""
+    return min(_MOST_GROWTH, _PANEL_NODES / nodes)
+
+
+def panel_width(start: float, rate: float, growth: float) -> float:
+    """How far exp(Q x) is smooth from this time on. Its fronts are as wide as sqrt(x / rate)."""
+    return max(_PANEL_MOVES / rate, 2 * math.sqrt(start / rate), growth * start) if rate else math.inf
 
 
 def _density_and_survival(
@@ -183,7 +197,7 @@ def _density_and_survival(
 
     Survival is the density's own integral, so that no mass is lost.
     """
-    inside = times[:, _ORDER // 2] > low
+    inside = times[:, ORDER // 2] > low
     density = np.zeros_like(times)
     if not inside.any():
         return density, np.ones_like(times), 0.0
@@ -195,7 +209,7 @@ def _density_and_survival(
     tail = float(special.ndtr(-last))
     density[inside] = np.exp(logs - logs.max())
     body = float(special.ndtr(last)) - head
-    density *= body / ((density @ _WEIGHTS) @ halves)
-    masses = (density @ _WEIGHTS) * halves
+    density *= body / ((density @ WEIGHTS) @ halves)
+    masses = (density @ WEIGHTS) * halves
     later = tail + np.append(np.cumsum(masses[:0:-1])[::-1], 0.0)
-    return density, later[:, None] + halves[:, None] * (density @ _TO_RIGHT), head
+    return density, later[:, None] + halves[:, None] * (density @ TO_RIGHT), head

@@ -17,12 +17,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from sojourn.compiler.markov.graph import Numbers
 from sojourn.grammar.base import progress
 from sojourn.grammar.base.array_types import Floats
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.regenerative.budget import Budget, OverBudget
-from sojourn.runtime.exact.regenerative.laplace import rhythms
+from sojourn.runtime.exact.regenerative.laplace import rhythms, series
 from sojourn.runtime.exact.regenerative.laplace.filon import FULL_TAIL, SHORT_TAIL
 from sojourn.runtime.exact.regenerative.laplace.spectrum import DEVIATIONS, Contour, Spectrum, Terms
 from sojourn.runtime.exact.regenerative.problem import SLACK, Problem
@@ -42,36 +41,14 @@ _FEW_NODES = 60
 """Up to this size terms are cheap enough to start with the usual contour."""
 _USUAL_TERMS = 1000
 """A first answer seldom needs more."""
-_GROWTH = 1.5
-"""Of the number of terms, from one cut to the next."""
-_EDGE_SHARE = 0.05
-"""The width of the cut's edge, as a share of the terms."""
-_SLOWEST = 0.93
-"""Changes must shrink by this factor for their sum to be trusted."""
-_EXTRAPOLATIONS = 5
-"""Powers of 1 / N that may be removed at a jump."""
-_NOISE_FLOOR = 6
-"""Rounding alone can make the later terms seem to add this many times itself: see `_tails`."""
 _NEXT_CONTOUR_COST = 4
 """Another contour is tried only if this many times the cost of the last is left."""
 _ALIASING_SHARE = 0.01
 """With more aliasing than this, against rounding, the gentle contour's weaker damping would not help."""
 _LATER_PERIODS = 1.01
 """All later periods add less than this times the first of them."""
-_LEAST_TAIL = 5
-"""However fast changes shrink, those to come are put at this many times the last."""
-_TAIL_MARGIN = 3
-"""On the sum of a geometric series of changes, and on a change that is only rounding."""
-_BAND_BEFORE = 0.1
-"""One band can fall on a zero of the spectrum, so this share of the band before it counts too."""
-_CONJUGATE_NOISE = 5
-"""Adding half of a jump, as measured by the conjugate series, magnifies rounding this much."""
 _SUM_ROUNDINGS = 20
 """Of scaling and summing the terms."""
-_TINY = 1e-300
-"""Stands for 0 in a divisor."""
-_ROUNDED_CUT = 0.999
-"""Keeps a cut that equals the least but for rounding."""
 
 
 def solve(problem: Problem, seconds: float, patience: float) -> list[Estimate]:
@@ -110,7 +87,7 @@ def _at_one_time(problem: Problem, seconds: float, patience: float) -> tuple[Flo
         values = np.where(total < errors, latest, values)
         errors = np.minimum(total, errors)
         mendable = errors > SLACK * problem.wanted(values)
-        mendable &= _NOISE_FLOOR * (rounding + aliasing) >= unsettled
+        mendable &= series.NOISE_FLOOR * (rounding + aliasing) >= unsettled
         # Patience is for a first answer, not for a sharper one.
         budget.seconds = min(budget.seconds, seconds)
         affordable = budget.seconds > _NEXT_CONTOUR_COST * spent
@@ -142,9 +119,8 @@ def _left_out(problem: Problem, contour: Contour) -> Floats:
 def _summed(problem: Problem, spectrum: Spectrum, budget: Budget) -> tuple[Floats, Floats, Floats]:
     """The values, the error from the terms that were not summed, and that from rounding."""
     contour = spectrum.contour
-    least = 2 * DEVIATIONS * contour.edge
     needed = 2 * rhythms.least_frequency(problem.process, problem.horizon) / spectrum.spacing
-    count = max(_GROWTH * least, needed)
+    count = max(series.fewest_terms(contour), needed)
     breaks = rhythms.may_break_at(problem.process, problem.horizon)
     values = np.zeros(len(problem.readings))
     unsettled = np.full_like(values, np.inf)
@@ -154,74 +130,23 @@ def _summed(problem: Problem, spectrum: Spectrum, budget: Budget) -> tuple[Float
             terms = spectrum.terms(math.ceil(count), budget)
         except OverBudget:
             return values, unsettled, rounding
-        cuts = count / _GROWTH ** np.arange(_EXTRAPOLATIONS + 3, -1, -1)
-        sums = np.array([_cut_sum(terms, cut, contour) for cut in cuts[cuts > _ROUNDED_CUT * least]])
-        noise = 2 * np.sqrt((terms.noise**2).sum(axis=0)) + terms.skipped
-        latest = sums[-1].real
-        tails = _tails(sums, noise)
-        if breaks:
-            scaled = int((cuts * _EDGE_SHARE >= contour.edge).sum())
-            latest, tails, noise = _from_the_right(sums[-scaled:], latest, tails, noise)
+        latest, tails, noise = series.summed(terms, count, contour, breaks)
         # A value that had settled stays so while it moves by no more than it was allowed to.
         moved = np.abs(latest[:-1] - values)
         still = np.where(moved <= unsettled + rounding, unsettled + moved, np.inf)
         values = latest[:-1]
         unsettled = np.where(np.isinf(tails[:-1]), still, tails[:-1])
         rounding = (noise + _drift(problem, terms, latest, spectrum))[:-1]
-        above_noise = np.where(unsettled > _NOISE_FLOOR * rounding, unsettled, 0)
+        above_noise = np.where(unsettled > series.NOISE_FLOOR * rounding, unsettled, 0)
         if problem.is_met(values, above_noise) and np.isfinite(unsettled).all():
             return values, unsettled, rounding
-        count *= _GROWTH
-
-
-def _cut_sum(terms: Terms, count: float, contour: Contour) -> Numbers:
-    """The series under a window that has fallen to nothing by so many terms."""
-    edge = max(contour.edge, _EDGE_SHARE * count)
-    return np.asarray(special.ndtr((count - terms.numbers) / edge - DEVIATIONS) @ terms.values)
-
-
-def _tails(sums: Numbers, noise: Floats) -> Floats:
-    """What all later changes of a sequence may add up to; infinite unless they shrink or are rounding."""
-    last = np.abs(sums[-1] - sums[-2])
-    tails = np.full(len(last), np.inf)
-    if len(sums) > 2:
-        before = np.abs(sums[-2] - sums[-3])
-        ratios = last / np.maximum(before, _TINY)
-        shrinking = ratios < _SLOWEST
-        series = last * np.maximum(_LEAST_TAIL, _TAIL_MARGIN / (1 - np.minimum(ratios, _SLOWEST)))
-        tails[shrinking] = np.maximum(series, _BAND_BEFORE * before)[shrinking]
-    return np.where(last <= 2 * noise, _TAIL_MARGIN * last, tails)
-
-
-def _from_the_right(
-    sums: Numbers, values: Floats, tails: Floats, noise: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Sharpens the values where the time is that of a jump or a kink.
-
-    With N terms the sum is the midpoint of a jump J, plus a series in 1 / N, and its conjugate falls like
-    (J / π) log N. So half of J is added, and the powers of 1 / N are removed by Richardson's extrapolation.
-    """
-    sequence = sums[1:].real - math.pi / (2 * math.log(_GROWTH)) * np.diff(sums, axis=0).imag
-    magnified = _CONJUGATE_NOISE * noise
-    for power in range(1, _EXTRAPOLATIONS + 2):
-        if len(sequence) < 3:
-            break
-        # One small change can be a change of sign, so the one before it counts as well.
-        earlier = np.abs(sequence[-2] - sequence[-3]) / _GROWTH**power
-        remainder = np.maximum(_tails(sequence, magnified), 2 * earlier)
-        better = remainder + magnified < tails + noise
-        values = np.where(better, sequence[-1], values)
-        tails = np.where(better, remainder, tails)
-        noise = np.where(better, magnified, noise)
-        sequence = sequence[1:] + np.diff(sequence, axis=0) / (_GROWTH**power - 1)
-        magnified = magnified * (1 + 1 / (_GROWTH**power - 1))
-    return values, tails, noise
+        count *= series.GROWTH
 
 
 def _drift(problem: Problem, terms: Terms, values: Floats, spectrum: Spectrum) -> Floats:
     """Rounding that is the same at every frequency: in the clocks' lengths, and in the mass of a step."""
     frequencies = terms.numbers * spectrum.spacing
-    edge = special.ndtr((1 - frequencies / frequencies.max()) / _EDGE_SHARE - DEVIATIONS)
+    edge = special.ndtr((1 - frequencies / frequencies.max()) / series.EDGE_SHARE - DEVIATIONS)
     pace = np.abs((edge * frequencies) @ terms.values)
     lost_mass = abs(values[-1] - 1) + _SUM_ROUNDINGS * EPSILON
     return np.asarray(4 * EPSILON * problem.horizon * pace + lost_mass * np.abs(values))

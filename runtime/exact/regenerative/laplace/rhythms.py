@@ -28,17 +28,40 @@ _MUCH_LONGER = 4
 
 def least_frequency(process: Process, time: float) -> float:
     """A search for waves may stop at the first quiet band above this frequency, and no sooner."""
-    fastest = float(process.graph.exit_rates().max())
-    # A generator's eigenvalues lie an angle π / n off the imaginary axis or more (Dmitriev and Dynkin, 1945).
-    sector = _GONE * process.graph.size / (math.pi * time)
-    limits = [min(math.sqrt(2 * _GONE * fastest / time), sector, 2 * fastest)]
+    recurring = [clock for clock in process.clocks if _shortest_life(clock) and _recurs_alone(process, clock)]
+    return max(
+        [frequency_of_moves(process.graph, time), *(_frequency_of(clock, time) for clock in recurring)]
+    )
+
+
+def least_frequency_in_a_row(process: Process, time: float) -> float:
+    """The same where lives may follow each other through distinct nodes, as the services ahead of a job do.
+
+    A time with squared variation c keeps a wave as well as 1 / c phases would, and counts as so many nodes.
+    """
+    limits = [frequency_of_moves(process.graph, time)]
     for clock in process.clocks:
-        life = _shortest_life(clock)
-        if life and _recurs_alone(process, clock):
-            spread = clock.law.scv * life * time
-            gone = math.sqrt(2 * _GONE / spread) if spread else math.inf
-            limits.append(min(gone, _HARMONICS * 2 * math.pi / life))
+        phases = max(1.0, 1 / clock.law.scv) if clock.law.scv else math.inf
+        limits.append(min(_frequency_of(clock, time), _sector(process.graph.size * phases, time)))
     return max(limits)
+
+
+def frequency_of_moves(graph: Graph, time: float) -> float:
+    """The highest that the exponential moves alone can still show."""
+    fastest = float(graph.exit_rates().max())
+    return min(math.sqrt(2 * _GONE * fastest / time), _sector(graph.size, time), 2 * fastest)
+
+
+def _sector(nodes: float, time: float) -> float:
+    """n nodes have eigenvalues an angle π / n off the imaginary axis or more (Dmitriev and Dynkin, 1945)."""
+    return _GONE * nodes / (math.pi * time)
+
+
+def _frequency_of(clock: GeneralClock, time: float) -> float:
+    life = _shortest_life(clock)
+    spread = clock.law.scv * life * time
+    gone = math.sqrt(2 * _GONE / spread) if spread else math.inf
+    return min(gone, _HARMONICS * 2 * math.pi / life)
 
 
 def is_sharp(clock: GeneralClock) -> bool:

@@ -50,7 +50,7 @@ _FLAT_MARGIN = 6
 class Contour(NamedTuple):
     """The series has period 2 `stretch` t, and is damped by exp(-`damping`) over one period."""
 
-    stretch: int
+    stretch: float
     damping: float
 
     @property
