@@ -33,10 +33,9 @@ class BirthRates:
     fresh: Floats
     """The part of that which finds no life under way, so that the followed process starts afresh."""
 
-    @property
-    def relative_error(self) -> float:
-        """Of the rates as a whole. It holds for each of them unless the long run was found by iteration."""
-        return float(self.born.errors().sum() / (self.born.values.sum() or 1.0))
+    def error_in(self, value: float) -> float:
+        """What the rates' errors do to an answer. An iteration's are taken to fall evenly on all births."""
+        return value * float(self.born.errors().sum() / (self.born.values.sum() or 1.0))
 
 
 def birth_rates(problem: DurationProblem) -> BirthRates:

@@ -31,7 +31,7 @@ class Assembled(Process):
 
 
 def joined(model: Process, beside: Process, births: Births, births_by_firing: list[Births]) -> Assembled:
-    """The model's nodes and then those `beside` it, which have the same clocks and hold the births' targets."""
+    """The model's nodes and then those `beside` it, which have the same clocks and take the births."""
     clocks = [
         replace(
             own,

@@ -1,0 +1,191 @@
+"""The density and both tails of a duration at positive times, from the lines that suit them.
+
+All of this is about the durations that are kept, end, and last longer than 0. Their law must have no atom.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sojourn.runtime.exact.durations.problem import DurationProblem
+from sojourn.runtime.exact.durations.regenerative.ends import KEPT, Ends
+from sojourn.runtime.exact.durations.regenerative.joined import Assembled
+from sojourn.runtime.exact.durations.regenerative.line import (
+    LEAST_STRETCH,
+    MOST_STRETCH,
+    Line,
+    Series,
+    Sum,
+    is_clear_of_zero,
+    reach_of,
+)
+from sojourn.runtime.exact.durations.regenerative.moments import DEPTHS, MomentSolver
+from sojourn.runtime.exact.durations.regenerative.steps import Reach
+from sojourn.runtime.exact.durations.regenerative.sums import left_out
+from sojourn.runtime.exact.durations.regenerative.transform import Transform
+from sojourn.runtime.exact.regenerative.laplace import rhythms
+from sojourn.runtime.exact.regenerative.problem import SLACK
+
+_WORTH_A_TILT = math.log(1e-2)
+"""Without a tilt, the error is about 1e-12 of the whole weight. A tail above this share can afford that."""
+_LOOSER = 4.0
+"""A line is used again if its bound is within so many e-folds of the best."""
+_MOST_E_FOLDS = 256
+"""Of a tilt towards early times, by the time t; twice as many towards late ones. More would underflow."""
+_MOST_LIFE_E_FOLDS = 2000.0
+"""Of a tilt over the longest life. Each few need a panel."""
+_LEFT_OUT = 1e-13
+"""The share of the bound that may be too faint to follow. Rounding takes about as much."""
+_RETREAT = 0.9
+"""A tilt that turns out to be too steep is cut to this share or less."""
+_PERIODS = np.arange(100)
+"""Each is damped by two e-folds or more, so no polynomial gains from later ones."""
+
+
+class Value(NamedTuple):
+    """An answer, with a bound on the weight of the durations that have passed a cut-off by its time."""
+
+    value: float
+    error: float
+    lost: float = math.inf
+
+
+class Inversion:
+    """Keeps its lines, so that later times near earlier ones cost only a sum."""
+
+    def __init__(self, problem: DurationProblem, ends: Ends, moments: MomentSolver) -> None:
+        self._problem = problem
+        self._moments = moments
+        clocks = [clock for clock in ends.clocks if clock.started.any()]
+        self._process = Assembled(ends.graph, clocks, problem.followed.start)
+        self._has_light_tails = not any(clock.law.is_heavy_tailed for clock in clocks)
+        self._lines: list[Line] = []
+        self._transform = functools.lru_cache(2)(lambda reach: Transform(moments.steps(reach)))
+        self._real = functools.cache(lambda reach, damping: self._transform(reach).real(damping))
+
+    def below(self, time: float, compared_with: float) -> Value:
+        """W[0 < T < t]."""
+        line = self._line(time, early=True, late=False)
+        found = self._summed(line, time, 1, lambda value: max(abs(value), compared_with))
+        error = found.error + line.other_periods(time) + self._left_out(line)
+        return Value(found.value, error + line.relative_error * abs(found.value), line.lost_by(time))
+
+    def density(self, time: float, compared_with: float) -> Value:
+        """From the right. A sum up to the frequency ω sees each duration through a kernel of height ω / π."""
+        line = self._line(time, early=True, late=True)
+        found = self._summed(line, time, 0, lambda value: max(abs(value), compared_with))
+        error = (
+            found.error
+            + (line.other_periods(time) + self._left_out(line)) * found.highest_frequency / math.pi
+        )
+        return Value(found.value, error + line.relative_error * abs(found.value), line.lost_by(time))
+
+    def above(self, time: float, order: int, compared_with: float) -> Value:
+        """W[(T - t)^k; T > t].
+
+        It differs from k! times the (k + 1)th integral of the density by a sign, and by the polynomial
+        W[(T - t)^k]. That stands at t and after it if the line is right of 0, and otherwise in earlier
+        periods.
+        """
+        line = self._line(time, early=False, late=True)
+        polynomial, error = self._polynomial(line, time, order)
+        factor = (-1) ** (order + 1) * math.factorial(order)
+
+        def size(value: float) -> float:
+            return max(abs(polynomial + factor * value), compared_with) / abs(factor)
+
+        found = self._summed(line, time, order + 1, size)
+        moments = self._moments.up_to(order).values[:, KEPT]
+        # In the other periods, (T - t)^k is at most (k / eθ)^k exp(θ (T - t)), or else T^k + t^k.
+        spread = moments[order] / moments[0] + (time + 2 * line.half_period) ** order if order else 1.0
+        tilted = (order / (math.e * line.tilt)) ** order if line.tilt else spread
+        error += abs(factor) * (found.error + line.relative_error * abs(found.value))
+        error += line.other_periods(time) * tilted + self._left_out(line) * spread
+        return Value(polynomial + factor * found.value, error)
+
+    def _polynomial(self, line: Line, time: float, order: int) -> tuple[float, float]:
+        """W[(T - t)^k], summed over the periods in which the series holds it, and its error."""
+        moments = self._moments.up_to(order)
+        periods = _PERIODS if line.damping > 0 else -1 - _PERIODS
+        shifts = 2 * line.half_period * periods
+        weights = math.copysign(1, line.damping) * np.exp(-line.damping * shifts)
+        factors = np.array(
+            [math.comb(order, j) * weights @ (-time - shifts) ** (order - j) for j in range(order + 1)]
+        )
+        return float(factors @ moments.values[: order + 1, KEPT]), float(
+            np.abs(factors) @ moments.errors[: order + 1, KEPT]
+        )
+
+    def _summed(self, line: Line, time: float, integrations: int, size: Callable[[float], float]) -> Sum:
+        """`size` takes the sum, and gives that against which its error is measured."""
+        frequency = rhythms.least_frequency_in_a_row(self._process, time)
+        model = self._problem.process
+        if model and time <= 2 * rhythms.longest_delay(self._process):
+            # The rest of a sharp life shows the model's moves before the birth.
+            frequency = max(frequency, rhythms.frequency_of_moves(model.graph, time))
+        wanted = Series(time, integrations, frequency, rhythms.may_break_at(self._process, time))
+        return line.summed(wanted, lambda value: self._problem.tolerance / SLACK * size(value))
+
+    def _left_out(self, line: Line) -> float:
+        return left_out(self._moments.up_to(0).steps, line.reach.depth)
+
+    def _line(self, time: float, early: bool, late: bool) -> Line:
+        """A line for this time, which may be tilted towards `early` times or `late` ones."""
+        half_period = 2.0 ** math.ceil(math.log2(LEAST_STRETCH * time))
+        signs = [-1] * early + [1] * (late and self._has_light_tails)
+        tilt, log_bound, depth = self._best_tilt(time, half_period, signs)
+        for line in self._lines:
+            suits = line.serves(time) and line.reach.depth >= depth and np.sign(line.tilt) in (0, *signs)
+            if suits and line.log_bound(time) <= log_bound + _LOOSER:
+                return line
+        # Well to the left of 0, nothing of the moments' size has to be subtracted from a tail.
+        while tilt > 0 and not is_clear_of_zero(half_period, tilt) and 2 * half_period <= MOST_STRETCH * time:
+            half_period *= 2
+        while True:
+            line = Line(self._moments.steps(reach_of(half_period, tilt, depth)), half_period, tilt)
+            if line.tilted < math.inf or not tilt:
+                self._lines.append(line)
+                return line
+            # The finer tables put the singularity a little nearer than those of the search did.
+            tilt = max(0.0, min(tilt - 1 / time, _RETREAT * tilt))
+
+    def _best_tilt(self, time: float, half_period: float, signs: list[int]) -> tuple[float, float, float]:
+        """The tilt, the logarithm of its bound, and a depth that leaves out only rounding of that."""
+        moments = self._moments.up_to(0)
+        whole = math.log(moments.values[0, KEPT])
+        for depth in DEPTHS:
+            tilt, log_bound = 0.0, whole
+            for sign in signs:
+                reach = Reach(depth) if sign > 0 else reach_of(half_period, 0.0, depth)
+                found = self._searched(reach, time, sign * 2 / half_period)
+                if found[1] < min(log_bound, whole + _WORTH_A_TILT):
+                    tilt, log_bound = found
+                    break
+            if left_out(moments.steps, depth) <= _LEFT_OUT * math.exp(log_bound):
+                break
+        return tilt, log_bound, depth
+
+    def _searched(self, reach: Reach, time: float, unit: float) -> tuple[float, float]:
+        """The multiple of `unit` with the least log F(-θ) - θ t, which is convex; and that least value."""
+
+        def log_bound(multiple: int) -> float:
+            value = self._real(reach, -multiple * unit)
+            return math.log(value) - multiple * unit * time if value else math.inf
+
+        def falls_after(multiple: int) -> bool:
+            return log_bound(multiple + 1) < log_bound(multiple)
+
+        most = _MOST_E_FOLDS / abs(unit * time)
+        if unit > 0:
+            longest = max(life.times[-1] for life in self._moments.steps(reach).lives)
+            most = min(2 * most, _MOST_LIFE_E_FOLDS / (unit * longest))
+        low, high = -1, 0
+        while 2 * high + 1 <= most and falls_after(high):
+            low, high = high, 2 * high + 1
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if falls_after(middle) else (low, middle)
+        return high * unit, log_bound(high)
