@@ -8,6 +8,6 @@
 `queues` says what each firing does to a queue. Where clocks belong to its jobs, `owners` and `lines` refine
 the `firings` before step 2. `following` turns a process into that of one duration.
 
-`graph` and `connectivity` serve them all. `steps`, `frozen`, `stages` and `pouring` describe the process past
-a cut-off, for the methods that must account for what lies there.
+`graph` and `connectivity` serve them all. `steps`, `frozen`, `stages`, `far_owners` and `pouring` describe
+the process past a cut-off, for the methods that must account for what lies there.
 """

@@ -18,7 +18,7 @@ from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.magnitudes import values_in
 from sojourn.compiler.ir.model import Flat
 from sojourn.compiler.ir.terms import Term, walk
-from sojourn.compiler.markov.steps import first_instant, steps_from
+from sojourn.compiler.markov.steps import Steps, first_instant, steps_from
 from sojourn.compiler.markov.vanishing import Indices
 from sojourn.grammar.base.array_types import Flags, Floats
 
@@ -67,6 +67,8 @@ class Frozen:
     settled: Flags
     """By rung and phase: whether it is live, and time passes there."""
     edges: Edges
+    disturbed: frozenset[int] = frozenset()
+    """The events whose clocks belong to jobs, and may be lost with them in a way that the phases hide."""
 
 
 @dataclass(frozen=True)
@@ -131,6 +133,7 @@ class Direction:
         rungs, sources = np.nonzero(visited)
         timed = []
         stopped = []
+        disturbed: set[int] = set()
         for _ in range(rounds):
             states = self.states_at(levels[rungs], phases[sources])
             over = self.stopped(states)
@@ -138,7 +141,9 @@ class Direction:
             rungs, sources, states = rungs[~over], sources[~over], states[~over]
             waits = first_instant(self.instance, states) < 0
             timed.append((rungs[waits], sources[waits]))
-            edges, phases = self._edges(rungs, sources, states, phases)
+            steps = steps_from(self.instance, states)
+            disturbed |= _disturbed(self.instance, states, steps)
+            edges, phases = self._edges(rungs, sources, steps, phases)
             moves.append(edges)
             visited = np.pad(visited, ((0, 0), (0, len(phases) - visited.shape[1])))
             fresh = np.zeros_like(visited)
@@ -159,13 +164,10 @@ class Direction:
             settled[nodes] = True
         for nodes in stopped:
             visited[nodes] = False
-        return Frozen(phases, visited, settled, edges)
+        return Frozen(phases, visited, settled, edges, frozenset(disturbed))
 
-    def _edges(
-        self, rungs: Indices, sources: Indices, states: Floats, phases: Floats
-    ) -> tuple[Edges, Floats]:
-        """The moves out of the states, and the phases with any new ones added."""
-        steps = steps_from(self.instance, states)
+    def _edges(self, rungs: Indices, sources: Indices, steps: Steps, phases: Floats) -> tuple[Edges, Floats]:
+        """The moves that these steps make, and the phases with any new ones added."""
         ends = self.stopped(steps.after)
         clipped = np.zeros(len(ends), bool)
         back = np.ones(len(ends), bool)
@@ -183,6 +185,14 @@ class Direction:
         jumps = np.where(ends[:, None], 0.0, steps.change[:, self.variables].clip(-_LARGEST, _LARGEST))
         edges = Edges(rungs[steps.source], source, target, steps.outcome, steps.rate, jumps, ends, clipped)
         return edges, phases
+
+
+def _disturbed(instance: Instance, states: Floats, steps: Steps) -> set[int]:
+    if not any(queue.owns_clocks for queue in instance.flat.queues):
+        return set()
+    from sojourn.compiler.markov.far_owners import disturbed_clocks
+
+    return disturbed_clocks(instance, states, steps)
 
 
 def signatures(frozen: Frozen) -> Indices:

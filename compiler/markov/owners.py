@@ -11,26 +11,14 @@ from dataclasses import replace
 import numpy as np
 
 from sojourn.compiler.ir.distributions import Law
-from sojourn.compiler.ir.model import Event, Flat
+from sojourn.compiler.ir.model import Event
 from sojourn.compiler.markov.connectivity import can_reach
 from sojourn.compiler.markov.exploration import StateSpace
 from sojourn.compiler.markov.firings import SCATTERED, Firings
 from sojourn.compiler.markov.graph import Graph
 from sojourn.compiler.markov.lines import restarted, with_lines
 from sojourn.compiler.markov.phases import SINGLE_PHASE, several_general_copies
-from sojourn.compiler.markov.queues import Changes, Holders, holders_of
-from sojourn.compiler.markov.vanishing import Indices
-from sojourn.grammar.base.array_types import Flags
-
-
-def owning_queues(flat: Flat) -> dict[int, int]:
-    """By each event whose clocks belong to jobs, the position of their queue."""
-    return {
-        event: number
-        for number, queue in enumerate(flat.queues)
-        for event, clause in queue.takes.items()
-        if clause.owns_clocks
-    }
+from sojourn.compiler.markov.queues import Holders, holders_of, owning_queues, survivors, taken_from
 
 
 def with_owners(space: StateSpace, graph: Graph, laws: Mapping[int, Law], max_states: int) -> Firings:
@@ -92,8 +80,8 @@ def _as_multiset(
     assert event.clock
     moves, change = firings.moves, firings.changes[queue]
     before, after = holders.only(moves.states[moves.sources]), holders.only(moves.states[moves.targets])
-    taken, is_even = _taken(change, before)
-    keeps, evicts = _survivors(change, before, after, taken)
+    taken, is_even = taken_from(change, before)
+    keeps, evicts = survivors(change, before, after, taken)
     has_survivors = taken < before.width
     settles = ~firings.vanishing[moves.targets]
     is_instant = firings.vanishing[moves.sources]
@@ -117,30 +105,6 @@ def _as_multiset(
         moves=replace(moves, lost=moves.lost | {position: lost}),
         holders=firings.holders | {position: holders},
     )
-
-
-def _taken(change: Changes, held: Holders) -> tuple[Indices, Flags]:
-    """By edge: how many holders leave for certain, and whether just so many do, drawn evenly from them all."""
-    overlap = np.maximum(np.minimum(change.last, held.last) - np.maximum(change.first, held.first) + 1, 0)
-    overlap = np.where(change.leavers > 0, overlap, 0)
-    is_same = (change.first == held.first) & (change.last == held.last)
-    takes_all = (change.leavers == change.width) & (overlap == held.width)
-    return np.maximum(change.leavers - (change.width - overlap), 0), (overlap == 0) | is_same | takes_all
-
-
-def _survivors(change: Changes, before: Holders, after: Holders, taken: Indices) -> tuple[Flags, Flags]:
-    """By edge: whether the holders who stay are all in the new range, and whether none is.
-
-    The first is meant for firings that `_taken` calls even. The second holds for any, since it bounds the
-    places of those who stay by supposing that the most, or the fewest, leave from ahead of them.
-    """
-    ahead_of_first = np.clip(before.first - change.first, 0, change.leavers)
-    surely_up_to_last = np.maximum(change.leavers - np.maximum(change.last - before.last, 0), taken)
-    lowest = before.first - ahead_of_first + change.joiners * (change.first <= before.first)
-    highest = before.last - surely_up_to_last + change.joiners * (change.first <= before.last)
-    keeps = (after.first <= lowest) & (highest <= after.last)
-    evicts = (after.width == 0) | (highest < after.first) | (lowest > after.last)
-    return keeps, evicts
 
 
 def _may_restart(firings: Firings, position: int, holders: Holders) -> bool:

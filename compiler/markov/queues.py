@@ -7,7 +7,7 @@ import numpy as np
 from sojourn.compiler.codegen import faults
 from sojourn.compiler.codegen.events import enabled_copies
 from sojourn.compiler.ir.arrays import evaluate_over
-from sojourn.compiler.ir.model import Queue
+from sojourn.compiler.ir.model import Flat, Queue
 from sojourn.compiler.ir.terms import Term, apply
 from sojourn.compiler.markov.exploration import StateSpace
 from sojourn.compiler.markov.graph import groups
@@ -56,6 +56,16 @@ class Holders(NamedTuple):
         """The number of the jobs."""
         width: Indices = self.last - self.first + 1
         return width
+
+
+def owning_queues(flat: Flat) -> dict[int, int]:
+    """By each event whose clocks belong to jobs, the position of their queue."""
+    return {
+        event: number
+        for number, queue in enumerate(flat.queues)
+        for event, clause in queue.takes.items()
+        if clause.owns_clocks
+    }
 
 
 def check_queues(space: StateSpace) -> None:
@@ -129,6 +139,30 @@ def holders_of(space: StateSpace, queue: Queue, event: int) -> Holders:
         raise faults.bad_copies(space.instance, queue, event, space.state(state), space.path_to(state))
     holds = (copies > 0) & is_sound & (space.settled | space.vanishing)
     return Holders(np.where(holds, first, 1).astype(int), np.where(holds, last, 0).astype(int))
+
+
+def taken_from(change: Changes, held: Holders) -> tuple[Indices, Flags]:
+    """By edge: how many holders leave for certain, and whether just so many do, drawn evenly from all."""
+    overlap = np.maximum(np.minimum(change.last, held.last) - np.maximum(change.first, held.first) + 1, 0)
+    overlap = np.where(change.leavers > 0, overlap, 0)
+    is_same = (change.first == held.first) & (change.last == held.last)
+    takes_all = (change.leavers == change.width) & (overlap == held.width)
+    return np.maximum(change.leavers - (change.width - overlap), 0), (overlap == 0) | is_same | takes_all
+
+
+def survivors(change: Changes, before: Holders, after: Holders, taken: Indices) -> tuple[Flags, Flags]:
+    """By edge: whether the holders who stay are all in the new range, and whether none is.
+
+    The first is meant for firings that `taken_from` calls even. The second holds for any, since it bounds the
+    places of those who stay by supposing that the most, or the fewest, leave from ahead of them.
+    """
+    ahead_of_first = np.clip(before.first - change.first, 0, change.leavers)
+    surely_up_to_last = np.maximum(change.leavers - np.maximum(change.last - before.last, 0), taken)
+    lowest = before.first - ahead_of_first + change.joiners * (change.first <= before.first)
+    highest = before.last - surely_up_to_last + change.joiners * (change.first <= before.last)
+    keeps = (after.first <= lowest) & (highest <= after.last)
+    evicts = (after.width == 0) | (highest < after.first) | (lowest > after.last)
+    return keeps, evicts
 
 
 def _whole_values(space: StateSpace, term: Term, states: Indices) -> Floats:

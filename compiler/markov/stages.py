@@ -19,7 +19,7 @@ def sensitive_clocks(instance: Instance, frozen: Frozen) -> list[int]:
     """The events whose times matter to the drift by more than their means.
 
     A time does not if it is a renewal process that the phases do not depend on, or if nothing else changes
-    the phase while it runs, so that the phases are semi-Markov.
+    the phase while it runs, so that the phases are semi-Markov. It does if it can be lost with its job.
     """
     edges = frozen.edges
     sensitive = []
@@ -32,7 +32,8 @@ def sensitive_clocks(instance: Instance, frozen: Frozen) -> list[int]:
         is_apart = unbroken and not switches[own].any()
         is_interrupted = (switches & ~own & runs[edges.rung, edges.source]).any()
         is_alone = _is_single(instance, position) and not is_interrupted
-        if not isinstance(law, Exponential) and own.any() and not is_apart and not is_alone:
+        is_plain = (is_apart or is_alone) and position not in frozen.disturbed
+        if not isinstance(law, Exponential) and own.any() and not is_plain:
             sensitive.append(position)
     return sensitive
 
@@ -44,7 +45,7 @@ def with_stages(instance: Instance, frozen: Frozen, events: list[int]) -> tuple[
         law = instance.laws[position]
         stages = law.phases or _stand_in(law)
         fits = _is_single(instance, position) and len(frozen.phases) * len(stages.start) <= _MOST_PHASES
-        is_exact &= fits and law.phases is not None
+        is_exact &= fits and law.phases is not None and position not in frozen.disturbed
         if fits:
             frozen = _split(instance, frozen, position, stages)
     return frozen, is_exact
@@ -114,4 +115,5 @@ def _split(instance: Instance, frozen: Frozen, position: int, stages: Phases) ->
         frozen.live.repeat(size, axis=1),
         frozen.settled.repeat(size, axis=1),
         Edges(*map(np.concatenate, zip(*parts, strict=True))),
+        frozen.disturbed,
     )

@@ -13,9 +13,8 @@ from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.terms import Term, constant, substituted
 from sojourn.compiler.markov.firings import SCATTERED, Firings
-from sojourn.compiler.markov.owners import owning_queues
 from sojourn.compiler.markov.process import Process
-from sojourn.compiler.markov.queues import Holders
+from sojourn.compiler.markov.queues import Holders, owning_queues
 from sojourn.compiler.markov.vanishing import Indices
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.grammar.base.diagnostics import SpecError
@@ -74,11 +73,14 @@ class Setting:
         }
 
     @cached_property
+    def counting(self) -> set[int]:
+        """The variables that count the jobs."""
+        return variables_in(self.space.instance.flat.queues[queue].count for queue in self.duration.queues)
+
+    @cached_property
     def variables(self) -> list[int]:
         """All of them, with those that count jobs first, since they are the best ones to do without."""
-        flat = self.space.instance.flat
-        counting = variables_in(flat.queues[queue].count for queue in self.duration.queues)
-        return sorted(range(len(flat.variables)), key=lambda variable: variable not in counting)
+        return sorted(range(len(self.space.instance.low)), key=lambda variable: variable not in self.counting)
 
     @cached_property
     def columns(self) -> list[Indices]:
