@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.compiler.markov.graph import runs
+from sojourn.compiler.markov.graph import add_up, runs
 from sojourn.compiler.markov.queues import Changes
 from sojourn.compiler.markov.vanishing import Indices
 from sojourn.grammar.base import cost
@@ -63,14 +63,30 @@ def outcomes(changes: Sequence[Changes], queue: int, edges: Indices, places: Ind
     return Outcomes(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def arrivals(changes: Sequence[Changes], edges: Indices) -> Outcomes:
-    """The places that these edges fill, each with the chance that its job comes from outside the queues."""
-    leavers, joiners = _totals(changes, edges)
-    rows, ranks = _entries(np.where(joiners > leavers, joiners, 0))
-    queues, places = _new_places(changes, edges[rows], ranks)
-    return Outcomes(
-        rows, queues, places, (joiners - leavers)[rows] / joiners[rows], np.zeros(len(rows), bool)
-    )
+def newcomers(changes: Sequence[Changes]) -> Floats:
+    """By edge, the chance that a place which it fills gets a job from outside the queues."""
+    leavers, joiners = _totals(changes, np.arange(len(changes[0].leavers)))
+    chances: Floats = np.maximum(joiners - leavers, 0) / np.maximum(joiners, 1)
+    return chances
+
+
+def filled(kinds: Indices, sizes: Indices, weights: Floats) -> tuple[Indices, Indices, Floats]:
+    """Takes batches, numbered by kind. For each kind and each j, the weight of those with more than j jobs.
+
+    So batches of many sizes cost as much as the largest alone. It gives three arrays: kind, j and weight.
+    """
+    largest = np.zeros(kinds.max(initial=-1) + 1, int)
+    np.maximum.at(largest, kinds, sizes)
+    rows, ahead = _entries(largest)
+    first = np.cumsum(largest) - largest
+    totals = add_up(first[kinds] + sizes - 1, weights, len(rows))
+    # The sums run from the largest size down, by doubling, so that a rare size keeps its digits.
+    behind = largest[rows] - 1 - ahead
+    reach = 1
+    while len(near := np.flatnonzero(behind >= reach)):
+        totals[near] += totals[near + reach]
+        reach *= 2
+    return rows, ahead, totals
 
 
 def _staying(pairs: Indices, queue: int, places: Indices, chances: Floats) -> Outcomes:

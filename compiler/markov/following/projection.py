@@ -14,7 +14,7 @@ from sojourn.compiler.ir.terms import PLACE
 from sojourn.compiler.markov.following.roster import View
 from sojourn.compiler.markov.following.rows import Weighted, differences, edges_of, numbered, telling_apart
 from sojourn.compiler.markov.following.setting import Setting
-from sojourn.compiler.markov.graph import runs
+from sojourn.compiler.markov.graph import groups, runs
 from sojourn.compiler.markov.vanishing import PHASE_CHANGE, Indices
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Flags
@@ -23,6 +23,11 @@ _MOST_ROUNDS = 6
 """Of adding variables to one queue's view, after which it is given in full."""
 _MOST_LISTED = 4
 """Positions for each site. A view with more is compared without looking for places where the stay is over."""
+_MOST_COMPARED = 2 * 10**7
+"""Positions at which `until` is evaluated to show that it can do without a count."""
+_COMPARED_TOGETHER = 2**18
+_POSITION_SECONDS = 6e-8
+"""To evaluate `until` at a position and at that of its leader."""
 _EDGE_SECONDS = 6e-7
 """To compare one edge in one round."""
 
@@ -41,7 +46,8 @@ def full_views(setting: Setting) -> list[View]:
 def reduced_views(setting: Setting) -> tuple[list[View], float]:
     """The smallest views that are shown to do, and the largest relative gap between rates taken as equal."""
     full = full_views(setting)
-    condition = setting.duration.condition
+    # Whatever `until` reads is kept, unless it is cheap to see at every place whether that is needed.
+    condition = setting.duration.condition if not _can_compare_until(setting) else None
     read = [setting.variables.index(variable) for variable in variables_in([condition] if condition else [])]
     kept = {queue: list(read) for queue, view in enumerate(full) if view.has_places}
     rounds = dict.fromkeys(kept, 0)
@@ -66,6 +72,13 @@ def reduced_views(setting: Setting) -> tuple[list[View], float]:
         else:
             views[queue] = views[queue]._replace(doubts=comparison.doubts())
     return views, max(gaps.values(), default=0.0)
+
+
+def _can_compare_until(setting: Setting) -> bool:
+    """Whether `until` reads a variable that counts jobs, and the positions are few enough to try all."""
+    condition = setting.duration.condition
+    reads_a_count = condition is not None and bool(variables_in([condition]) & setting.counting)
+    return reads_a_count and sum(counts.sum() for counts in setting.counts) <= _MOST_COMPARED
 
 
 def _has_places(setting: Setting, queue: int) -> bool:
@@ -129,14 +142,36 @@ class _Comparison:
         cost.charge(_EDGE_SECONDS * len(edges), "finding what a job in a queue can ignore")
         mine, theirs = self._felt(own, sources[own])[0], self._felt(leading[edges], sites[rows])[0]
         differs, gap = differences(mine, theirs, setting.size)
-        for pool in setting.pools.values():
-            if pool.queue == self._queue:
-                mine_held, theirs_held = pool.holders, pool.holders.only(self.partners)
-                last = np.minimum(theirs_held.last, self._counts)
-                is_same = (mine_held.first == theirs_held.first) & (mine_held.last == last)
-                are_empty = (mine_held.width == 0) & (last < theirs_held.first)
-                differs |= self._is_compared & setting.settled & ~is_same & ~are_empty
+        differs |= self._has_other_holders()
+        if not differs.any() and _can_compare_until(setting):
+            differs = self._ends_elsewhere()
         return differs, gap
+
+    def _has_other_holders(self) -> Flags:
+        """By site, whether the places with clocks of a pool differ from the leader's."""
+        differs = np.zeros(self._setting.size, bool)
+        for queue, held in self._setting.pools.values():
+            if queue == self._queue:
+                theirs = held.only(self.partners)
+                last = np.minimum(theirs.last, self._counts)
+                is_same = (held.first == theirs.first) & (held.last == last)
+                are_empty = (held.width == 0) & (last < theirs.first)
+                differs |= ~is_same & ~are_empty
+        return differs & self._is_compared & self._setting.settled
+
+    def _ends_elsewhere(self) -> Flags:
+        """By site, whether `until` differs from the leader's at one of its places."""
+        setting, counts = self._setting, self._counts
+        cost.charge(_POSITION_SECONDS * counts.sum(), "finding what a job in a queue can ignore")
+        differs = np.zeros(setting.size, bool)
+        for chunk in groups(np.cumsum(counts) // _COMPARED_TOGETHER):
+            rows, ahead = runs(counts[chunk])
+            sites = chunk[rows]
+            differs[
+                sites[setting.until(sites, ahead + 1) != setting.until(self.partners[sites], ahead + 1)]
+            ] = True
+        differs[self._view.leaders] = False
+        return differs
 
     def _felt(self, edges: Indices, sites: Indices) -> tuple[Weighted, Flags]:
         """What the edges do to as many places as these sites have jobs, and which of them do anything."""

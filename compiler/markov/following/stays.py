@@ -11,7 +11,7 @@ import numpy as np
 from sojourn.compiler.markov.connectivity import reachable
 from sojourn.compiler.markov.following import places
 from sojourn.compiler.markov.following.roster import Roster
-from sojourn.compiler.markov.following.rows import edges_of
+from sojourn.compiler.markov.following.rows import edges_of, numbered
 from sojourn.compiler.markov.following.setting import Pool, Setting
 from sojourn.compiler.markov.following.trail import DROPPED, FIRST_SITE, KEPT, LOST, Trail, whole_steps
 from sojourn.compiler.markov.vanishing import Indices, Moves, joined
@@ -33,8 +33,9 @@ def stay_trail(setting: Setting, roster: Roster) -> Trail:
     nodes = replace(setting.moves, start=np.zeros(len(sites)), states=sites, progress={}, lost=lost)
     going_on = np.flatnonzero(until == 0)
     _pay_for(setting, roster.sites[going_on])
-    parts = [_before_birth(setting, nodes), _births(setting, roster, nodes)]
+    parts = [_before_birth(setting, nodes)]
     for queue in range(len(roster.views)):
+        parts.append(_births(setting, roster, nodes, queue))
         parts.append(_in_queue(setting, roster, nodes, queue, going_on[roster.queues[going_on] == queue]))
     moves = joined(parts)
     marks = setting.ends(moves.events % setting.own_clock(0)) & (moves.events >= 0)
@@ -80,13 +81,26 @@ def _before_birth(setting: Setting, nodes: Moves) -> Moves:
     return replace(moves, sources=FIRST_SITE + moves.sources, targets=FIRST_SITE + moves.targets)
 
 
-def _births(setting: Setting, roster: Roster, nodes: Moves) -> Moves:
-    edges = np.flatnonzero(setting.begins(nodes.events))
-    new = places.arrivals(setting.changes, edges)
-    moves = nodes.chosen(edges[new.pairs])
-    targets = FIRST_SITE + setting.size + roster.positions(new.queues, moves.targets, new.places)
+def _births(setting: Setting, roster: Roster, nodes: Moves, queue: int) -> Moves:
+    """The firings that bring a job from outside into this queue, once for each place that it may take."""
+    change, view = setting.changes[queue], roster.views[queue]
+    chances = places.newcomers(setting.changes)
+    edges = np.flatnonzero(setting.begins(nodes.events) & (change.joiners > 0) & (chances > 0))
+    moves, first, sizes = nodes.chosen(edges), change.first[edges], change.joiners[edges]
+    weights = moves.weights * chances[edges]
+    if not view.has_places:
+        weights, sizes = weights * sizes, np.ones_like(sizes)
+    kinds, lasts = numbered(
+        [moves.sources, moves.events, view.classes[moves.targets], first, *moves.lost.values()]
+    )
+    rows, ahead, weights = places.filled(kinds, sizes, weights)
+    moves = moves.chosen(lasts[rows])
+    positions = roster.positions(np.full(len(rows), queue), moves.targets, first[lasts[rows]] + ahead)
     return replace(
-        moves, sources=FIRST_SITE + moves.sources, targets=targets, weights=moves.weights * new.chances
+        moves,
+        sources=FIRST_SITE + moves.sources,
+        targets=FIRST_SITE + setting.size + positions,
+        weights=weights,
     )
 
 
