@@ -187,6 +187,9 @@ def _scv(instance: Instance, position: int, event: Event) -> Term:
         )
     if event.clock is None:
         return ONE
+    if not instance.laws[position].has_moment(2):
+        message = f"the time of `{event.label}` has an infinite variance, and a diffusion needs a finite one"
+        raise SolveError.at(event.span, message, WAY_OUT)
     return written_as(event.clock, "scv") or constant(instance.laws[position].scv)
 
 

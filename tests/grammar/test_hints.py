@@ -96,7 +96,7 @@ def test_no_hint_where_none_is_sure(line):
 
 
 def test_an_unknown_distribution_lists_the_known_ones():
-    (note,) = first_error(DECLARED + "event e after pareto(1, 2) -> skip").notes
+    (note,) = first_error(DECLARED + "event e after gumbel(1, 2) -> skip").notes
     assert "weibull" in note and "prod" not in note
 
 

@@ -7,6 +7,8 @@ family, subclass `Density` in a new module and add a row to `TIMES`.
 from sojourn.compiler.ir.distributions.base import Density, Phases
 from sojourn.compiler.ir.distributions.constant import Constant
 from sojourn.compiler.ir.distributions.exponential import Exponential
+from sojourn.compiler.ir.distributions.pareto import Pareto
+from sojourn.compiler.ir.distributions.pick import Pick
 from sojourn.compiler.ir.distributions.table import (
     BY_NAME,
     TIMES,
@@ -26,7 +28,9 @@ __all__ = [
     "Exponential",
     "GeneralLaw",
     "Law",
+    "Pareto",
     "Phases",
+    "Pick",
     "law_of",
     "written_as",
 ]

@@ -10,7 +10,11 @@ from sojourn.compiler.ir.distributions.constant import Constant, constant
 from sojourn.compiler.ir.distributions.exponential import Exponential, exponential
 from sojourn.compiler.ir.distributions.gamma import Gamma, erlang, gamma, gamma_by_shape
 from sojourn.compiler.ir.distributions.lognormal import Lognormal, lognormal, lognormal_by_logs
+from sojourn.compiler.ir.distributions.normal import Normal, normal
+from sojourn.compiler.ir.distributions.pareto import Pareto, pareto
 from sojourn.compiler.ir.distributions.phase_type import PhaseType, hyperexponential, phase_type
+from sojourn.compiler.ir.distributions.pick import Pick, pick
+from sojourn.compiler.ir.distributions.triangular import Triangular, triangular
 from sojourn.compiler.ir.distributions.uniform import Uniform, uniform
 from sojourn.compiler.ir.distributions.weibull import Weibull, weibull, weibull_by_mean
 from sojourn.compiler.ir.evaluation import Evaluator
@@ -20,7 +24,7 @@ from sojourn.compiler.ir.signature import Signature
 from sojourn.compiler.ir.terms import Term
 from sojourn.grammar.base.diagnostics import SpecError
 
-GeneralLaw = Constant | Density
+GeneralLaw = Constant | Pick | Density
 """The times that the exact method can follow without phases."""
 Law = Exponential | PhaseType | GeneralLaw
 """A time in its simplest form, so that `gamma(mean = 1, scv = 1)` is an `Exponential`."""
@@ -80,6 +84,10 @@ TIMES = {
     "lognormal": _row(lognormal, Lognormal, examples=["0.8, 0.7"], written={"mean": "mean", "scv": "scv"}),
     "hyperexponential": _row(hyperexponential, PhaseType, examples=["[0.3, 0.7], [0.5, 3]"]),
     "phase_type": _row(phase_type, PhaseType, examples=["[1, 0], [[-3, 2], [0.5, -2]]"]),
+    "triangular": _row(triangular, Triangular, examples=["0.2, 0.5, 1.5", "0, 0, 2", "0, 1, 1"]),
+    "normal": _row(normal, Normal, examples=["0.8, 0.5", "-300, 20", "2, 0.05"]),
+    "pareto": _row(pareto, Pareto, examples=["3.5, 0.6"]),
+    "pick": _row(pick, Pick, examples=["[0, 2, 0.5, 2], [0.1, 0.2, 0.4, 0.3]"]),
 }
 """Each time, with the arguments that it takes in order or by name."""
 
@@ -108,7 +116,7 @@ def law_of(clock: Clock, constants: Evaluator) -> Law:
     args = [python_value(arg, constants) for arg in clock.args]
     try:
         law = FORMS[clock.law].build(*args)
-        if not isinstance(law, Exponential):
+        if not isinstance(law, Exponential) and law.has_moment(2):
             require(math.isfinite(law.mean * law.scv), "a finite mean and variance")
     except InvalidArguments as wanted:
         name, given = _as_written(clock.law, args)

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sojourn.compiler.ir.distributions import Constant, GeneralLaw, Pareto
 from sojourn.compiler.markov.connectivity import classes, reachable
 from sojourn.compiler.markov.graph import Graph, Numbers
 from sojourn.compiler.markov.process import GeneralClock, Process, Reward
 from sojourn.grammar.base.diagnostics import SolveError
+from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.regenerative.effort import Effort
 from sojourn.runtime.linear.vector import Vector
@@ -58,11 +60,23 @@ def embed(process: Process, effort: Effort) -> Embedded:
     # These load SciPy, which a plain chain does not need.
     from sojourn.runtime.exact.regenerative.jumps import JumpCounts
     from sojourn.runtime.exact.regenerative.lives import Counts, Lives
+    from sojourn.runtime.exact.regenerative.power_tail import ParetoLife
     from sojourn.runtime.exact.regenerative.stiff import SquaredLife
 
     def counts(clock: GeneralClock, rate: float) -> Counts:
         nodes = int((clock.speed > 0).sum())
-        return SquaredLife.of(clock.law, rate, nodes, effort) or JumpCounts(clock.law, rate, nodes, effort)
+
+        def plain(law: GeneralLaw) -> Counts:
+            return SquaredLife.of(law, rate, nodes, effort) or JumpCounts(law, rate, nodes, effort)
+
+        law = clock.law
+        if not isinstance(law, Pareto):
+            return plain(law)
+        if effort.stand_ins is None and process.space.beyond is not None:
+            raise NotCovered.at(None, "a time has a power tail, whose long lives no cut-off may hold")
+        if stand_in := (effort.stand_ins or {}).get(clock.event):
+            return JumpCounts(law, rate, nodes, effort, stand_in)
+        return ParetoLife(law, plain(Constant(law.scale, 0.0)), nodes, effort)
 
     lives = Lives(process, counts)
     steps, folds = lives.embedded()

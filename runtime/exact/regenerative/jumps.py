@@ -17,9 +17,9 @@ from sojourn.compiler.ir.distributions import GeneralLaw
 from sojourn.compiler.markov.graph import Numbers
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.refusals import NotCovered
-from sojourn.runtime.exact.regenerative.effort import Effort
+from sojourn.runtime.exact.regenerative.effort import Effort, StandIn
 from sojourn.runtime.exact.regenerative.polynomials import Powers
-from sojourn.runtime.exact.regenerative.quadrature import longest_time, points
+from sojourn.runtime.exact.regenerative.quadrature import longest_time, points, span_of, tail_rule
 from sojourn.runtime.linear.transient import poisson
 from sojourn.runtime.linear.vector import EPSILON
 
@@ -48,13 +48,13 @@ class PoissonCounts:
 
     def __init__(self, law: GeneralLaw, rate: float) -> None:
         """Where nothing moves the rate is 0, and any other will do."""
-        self.rate = rate or 1 / (law.mean or 1.0)
-        self._mean = law.mean
+        self.rate = rate or 1 / (span_of(law) or 1.0)
+        self._span = span_of(law)
 
     @property
     def round_off(self) -> float:
         """The relative error of a polynomial in P: a few roundings a jump, and those of the weights."""
-        return EPSILON * (100 + 4 * self.rate * self._mean)
+        return EPSILON * (100 + 4 * self.rate * self._span)
 
     def powers(self, jump: Any, leaving: Floats, terms: int) -> Powers:
         """The powers of P. What leaves is already missing from its rows."""
@@ -64,21 +64,45 @@ class PoissonCounts:
 class JumpCounts(PoissonCounts):
     """The undiscounted weights a_k of a clock that runs in so many `nodes`."""
 
-    def __init__(self, law: GeneralLaw, rate: float, nodes: int, effort: Effort) -> None:
+    def __init__(
+        self, law: GeneralLaw, rate: float, nodes: int, effort: Effort, stand_in: StandIn | None = None
+    ) -> None:
         super().__init__(law, rate)
-        tail = max(effort.steps / self.rate, law.mean * 2 ** (effort.level + 1))
-        end = min(tail, _MOST_JUMPS / self.rate, longest_time(law))
+        if stand_in:
+            times, weights, longest = self._with_stand_in(law, stand_in, effort)
+        else:
+            times, weights, longest = self._with_lumped_tail(law, nodes, effort)
+        chances = jump_chances(self.rate * times, self.rate * max(longest, times.max(initial=0.0)))
+        self._ending = chances.T @ weights
+
+    def _points(self, law: GeneralLaw, end: float, effort: Effort) -> tuple[Floats, Floats]:
         # A Poisson probability of mean m is sqrt(m) wide, so panels end where m is a square.
         squares = np.arange(1, math.sqrt(self.rate * end)) ** 2
-        times, weights = points(law, np.append(squares / self.rate, end), effort.order)
+        return points(law, np.append(squares / self.rate, end), effort.order)
+
+    def _with_lumped_tail(self, law: GeneralLaw, nodes: int, effort: Effort) -> tuple[Floats, Floats, float]:
+        """Times, their weights, and the time up to which the law is followed in full."""
+        # No atom is left to the tail: two efforts that both stop short of it would agree.
+        tail = max(effort.steps / self.rate, self._span * 2 ** (effort.level + 1))
+        times, weights = self._points(law, min(tail, _MOST_JUMPS / self.rate, longest_time(law)), effort)
         needed = _needed(times, weights, nodes + 2)
         times, weights = times[:needed], weights[:needed]
         inside = times <= tail
         longest = float(times[inside].max(initial=0.0) if inside.all() else tail)
         atoms, masses = _moment_atoms(times[~inside], weights[~inside], tail)
-        times = np.append(times[inside], atoms)
-        chances = jump_chances(self.rate * times, self.rate * max(longest, times.max(initial=0.0)))
-        self._ending = chances.T @ np.append(weights[inside], masses)
+        return np.append(times[inside], atoms), np.append(weights[inside], masses), longest
+
+    def _with_stand_in(
+        self, law: GeneralLaw, stand_in: StandIn, effort: Effort
+    ) -> tuple[Floats, Floats, float]:
+        """The same for a power tail, which from any time on is a Pareto time of that scale."""
+        check_jumps(self.rate * stand_in.start)
+        times, weights = self._points(law, stand_in.start, effort)
+        inside = times <= stand_in.start
+        atoms, chances = tail_rule(law.tail_index, stand_in.moments)
+        mass = law.chance_beyond(np.array([stand_in.start]))
+        times = np.append(times[inside], stand_in.start * atoms)
+        return times, np.append(weights[inside], mass * chances), stand_in.start
 
     def coefficients(self, s: complex) -> tuple[Numbers, Numbers]:
         """By jumps so far: the chance that the time ends, and the time spent. Nothing is discounted."""

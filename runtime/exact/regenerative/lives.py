@@ -69,9 +69,10 @@ def _waits_for(outer: GeneralClock, inner: GeneralClock, moves: Graph) -> bool:
 
 def _overlap(process: Process, earlier: GeneralClock, later: GeneralClock, verb: str) -> NotCovered:
     events = process.space.instance.flat.events
-    names = f"`{events[earlier.event].label}` and `{events[later.event].label}`"
-    message = f"{names} {verb} at the same time, and neither time has phases"
-    return NotCovered.at(events[later.event].span, message, _WAY_OUT)
+    # The clocks of a `Mixture` are numbered past the model's events.
+    one, other = (events[clock.event % len(events)] for clock in (earlier, later))
+    message = f"`{one.label}` and `{other.label}` {verb} at the same time, and neither time has phases"
+    return NotCovered.at(other.span, message, _WAY_OUT)
 
 
 class Sums(Protocol):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sojourn.compiler.ir.distributions import GeneralLaw, Pareto
 from sojourn.compiler.markov.process import Process, Reward
 from sojourn.grammar.base.array_types import Floats
 from sojourn.runtime.linear.transient.timed import RewardAt
@@ -25,12 +26,14 @@ class Problem:
     tolerance: float
     losses: tuple[int, ...] = ()
     """The rewards that mark the nodes past a cut-off. They need no digits of their own."""
+    is_invertible: bool = True
+    """False if the inversion of a transform might pass over jumps of the values without seeing them."""
 
     def steps(self, time: float) -> float:
-        """A bound on the mean number of moves and firings by then, by the inequality of Lorden (1970)."""
+        """A bound on the mean number of moves and firings by then."""
         count = time * float(self.process.graph.exit_rates().max())
         for clock in self.process.clocks:
-            count += time * float(clock.speed.max()) / (clock.law.mean or math.inf) + 1 + clock.law.scv
+            count += _firings(clock.law, time * float(clock.speed.max()))
         return count
 
     def ceiling(self, reading: RewardAt, time: float) -> float:
@@ -52,3 +55,11 @@ class Problem:
     def is_met(self, values: Floats, errors: Any) -> bool:
         """Whether these errors would do."""
         return bool((errors <= self.wanted(values)).all())
+
+
+def _firings(law: GeneralLaw, work: float) -> float:
+    """A bound on the renewals in so much of a clock's own time, by the inequality of Lorden (1970)."""
+    if isinstance(law, Pareto):
+        # That needs a variance, but no such time is shorter than its scale.
+        return work / law.scale + 1
+    return work / (law.mean or math.inf) + 1 + law.scv

@@ -13,7 +13,7 @@ from sojourn.compiler.ir.distributions import GeneralLaw
 from sojourn.compiler.markov.graph import Graph, Numbers
 from sojourn.grammar.base.array_types import Floats
 from sojourn.runtime.exact.regenerative.effort import Effort
-from sojourn.runtime.exact.regenerative.quadrature import longest_time, points
+from sojourn.runtime.exact.regenerative.quadrature import longest_time, points, span_of
 from sojourn.runtime.linear.transient import squaring
 
 _MANY_MOVES = 100.0
@@ -45,12 +45,13 @@ class SquaredLife:
         self._times = np.maximum(times, _SHORTEST * min(1 / rate, law.mean))
         squarings = math.log2(self._times.max() / self._times.min() + rate * end)
         self._work = len(times) * nodes**3 * (_SERIES_PRODUCTS + squarings)
-        self.round_off = squaring.relative_error(nodes, int(squarings)) * min(rate * law.mean, _UNDERFLOW) / 8
+        moves = min(rate * span_of(law), _UNDERFLOW)
+        self.round_off = squaring.relative_error(nodes, int(squarings)) * moves / 8
 
     @classmethod
     def of(cls, law: GeneralLaw, rate: float, nodes: int, effort: Effort) -> "SquaredLife | None":
         """None if the life spans few moves, or if the clock runs in too many nodes."""
-        moves = rate * law.mean
+        moves = rate * span_of(law)
         if moves < _MANY_MOVES:
             return None
         life = cls(law, rate, nodes, effort)

@@ -5,6 +5,8 @@ Three algorithms are tried in turn, each where it applies and is worth its cost:
 - `cycles`: constant clocks that keep to a timetable, by powers of one cycle's matrix.
 - `collocation`: constant clocks that random events start, from their delay equation.
 - `inversion`: any law, speed or pause, from the Laplace transform.
+
+A clock that picks one of several values is first rewritten as constant clocks (`mixtures`).
 """
 
 import contextlib
@@ -17,7 +19,7 @@ import numpy as np
 from sojourn.compiler.markov.process import Process, Reward
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
-from sojourn.runtime.exact.regenerative import nearest
+from sojourn.runtime.exact.regenerative import mixtures, nearest
 from sojourn.runtime.exact.regenerative.constant import collocation, cycles
 from sojourn.runtime.exact.regenerative.constant.delays import Delays
 from sojourn.runtime.exact.regenerative.constant.timetable import Timetable
@@ -55,7 +57,18 @@ _UNSEEN = 1e-7
 
 def solve(problem: Problem) -> list[Estimate | NotCovered]:
     """An answer for each reward and time, in order. One that a simulation would beat is declined."""
-    estimates = nearest.solve(replace(problem, process=problem.process.without_idle_clocks()), _solve_all)
+    process = problem.process.without_idle_clocks()
+    if problem.losses and not all(clock.law.has_moment(1) for clock in process.clocks):
+        # The levels past a cut-off are probed with each clock at its mean rate, which here is 0.
+        raise NotCovered.at(None, "a time has an infinite mean, and a variable has no bound")
+    mixture = mixtures.Mixture(process)
+    rewritten = replace(
+        problem,
+        process=mixture.process,
+        rewards=[mixture.reward(reward) for reward in problem.rewards],
+        is_invertible=mixtures.keeps_jumps_apart(process),
+    )
+    estimates = nearest.solve(rewritten, _solve_all)
     return [
         _checked(problem, reading, estimate)
         for reading, estimate in zip(problem.readings, estimates, strict=True)
@@ -64,8 +77,11 @@ def solve(problem: Problem) -> list[Estimate | NotCovered]:
 
 def long_run(process: Process, rewards: list[Reward], tolerance: float) -> list[Estimate] | None:
     """The long-run rate of each reward if the clocks keep to a timetable, which lets several run together."""
-    timetable = Timetable.of(process, _FOR_EVER, _LONGEST_LISTING)
-    return cycles.long_run(timetable, rewards, tolerance) if timetable else None
+    if not all(clock.law.atoms for clock in process.clocks):
+        return None
+    mixture = mixtures.Mixture(process)
+    timetable = Timetable.of(mixture.process, _FOR_EVER, _LONGEST_LISTING)
+    return cycles.long_run(timetable, list(map(mixture.reward, rewards)), tolerance) if timetable else None
 
 
 def _solve_all(problem: Problem) -> list[Estimate]:
@@ -82,6 +98,8 @@ def _solve_all(problem: Problem) -> list[Estimate]:
 
 def _checked(problem: Problem, reading: RewardAt, estimate: Estimate) -> Estimate | NotCovered:
     """Declines what a simulation would do better, and keeps rounding from making a chance negative."""
+    if not reading.time and mixtures.may_fire_at_once(problem.process):
+        return NotCovered.at(None, "a time that may be 0 runs from the start, and the measure is at time 0")
     if not estimate.error <= max(
         _LOOSEST * abs(estimate.value), _UNSEEN * problem.ceiling(reading, reading.time)
     ):
@@ -109,6 +127,8 @@ def _best(problem: Problem) -> list[Estimate]:
     # Only a timetable lets clocks overlap, and this refuses those that do.
     nesting_order(process)
     if not delays or delay_seconds > _MOST_DELAY_SECONDS:
+        if not problem.is_invertible:
+            raise NotCovered.at(None, "the sums of the values that a time picks are too many to follow")
         return inversion.solve(problem, _INVERSION_SECONDS, _MOST_SECONDS)
     return _sharper_of_two(problem, delays, delay_seconds)
 
@@ -121,8 +141,9 @@ def _sharper_of_two(problem: Problem, delays: Delays, delay_seconds: float) -> l
         return collocation.solve(delays, problem, max(2 * delay_seconds, _COLLOCATION_SECONDS))
 
     def by_inversion() -> list[Estimate]:
-        with contextlib.suppress(NotCovered):
-            return inversion.solve(problem, max(delay_seconds, _QUICK_SECONDS) / (2 * times), 0.0)
+        if problem.is_invertible:
+            with contextlib.suppress(NotCovered):
+                return inversion.solve(problem, max(delay_seconds, _QUICK_SECONDS) / (2 * times), 0.0)
         return [Estimate(0.0, math.inf, "")] * len(problem.readings)
 
     # The delay equation rounds in each slot, and the transform only in each firing, so either may be sharper.

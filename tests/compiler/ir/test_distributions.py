@@ -7,12 +7,13 @@ against it. For the bundled families it is in turn held against SciPy's.
 import inspect
 import math
 
+import mpmath
 import numpy as np
 import pytest
 from scipy import integrate, linalg, stats
 from support import assert_covers, assert_right, solve
 
-from sojourn.compiler.ir.distributions import BY_NAME, TIMES, Density
+from sojourn.compiler.ir.distributions import BY_NAME, TIMES, Constant, Density
 from sojourn.compiler.ir.distributions.base import BaseLaw
 from sojourn.runtime.exact.regenerative.laplace.filon import DiscountedTime
 from sojourn.runtime.simulation.kernel import sampling
@@ -82,12 +83,46 @@ def test_a_family_cannot_leave_out_what_a_method_needs():
         ("gamma(shape = 0.5, scale = 3)", stats.gamma(0.5, scale=3)),
         ("lognormal(mu = -0.5, sigma = 2)", stats.lognorm(2, scale=math.exp(-0.5))),
         ("weibull(mean = 3, shape = 0.5)", stats.weibull_min(0.5, scale=1.5)),
+        ("pareto(1.5, 0.5)", stats.pareto(1.5, scale=0.5)),
+        ("triangular(0.05, 2, 8)", stats.triang(1.95 / 7.95, 0.05, 7.95)),
+        ("normal(1, 2)", stats.truncnorm(-0.5, math.inf, 1, 2)),
+        ("normal(-6, 2)", stats.truncnorm(3, math.inf, -6, 2)),
+        ("pick([8, 0, 1], [0.5, 0.2, 0.3])", stats.rv_discrete(values=([0, 1, 8], [0.2, 0.3, 0.5]))),
         ("phase_type([1, 0], [[-2, 2], [0, -2]])", stats.gamma(2, scale=0.5)),
     ],
 )
 def test_arguments_mean_what_the_manual_says(written, reference):
     for time in (0.1, 1.0, 7.0):
         assert survival(built(written), time) == pytest.approx(reference.sf(time), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("written", "value"),
+    [
+        ("normal(2, 0)", 2),
+        ("normal(-2, 0)", 0),
+        ("triangular(3, 3, 3)", 3),
+        ("pick([4], [1])", 4),
+        ("pick([4, 9, 4], [0.5, 0, 0.5])", 4),
+        ("lognormal(mu = 0, sigma = 0)", 1),
+    ],
+)
+def test_degenerate_arguments_act_as_their_limits(written, value):
+    law = built(written)
+    assert isinstance(law, Constant) and law.mean == value
+
+
+@pytest.mark.parametrize("mean", [40, 3, -1.9, -2, -40, -1e8])
+def test_a_normal_time_keeps_its_digits_however_far_the_cut(mean):
+    law = built(f"normal({mean}, 1)")
+    scores = np.array([-14.0, -4, 0, 3, 14])
+    with mpmath.workdps(100):
+        positive = mpmath.ncdf(mean)
+        excess = mpmath.npdf(mean) / positive + mean
+        assert [law.mean, law.scv] == pytest.approx([excess, (1 + mean * excess) / excess**2 - 1], rel=1e-13)
+        above = [mpmath.ncdf(mpmath.mpf(mean) - time) / positive for time in law.time_at(scores)]
+        tails = [float(min(each, 1 - each)) for each in above]
+    assert tails == pytest.approx(stats.norm.sf(np.abs(scores)), rel=1e-12, abs=0)
 
 
 @every_time
@@ -151,7 +186,7 @@ def test_sampler(written):
             assert abs((sample > time).mean() - survival(law, time)) < math.sqrt(math.log(2e4) / (2 * draws))
 
 
-@every_time
+@pytest.mark.parametrize("written", [each for each in WRITTEN if built(each).tail_index == math.inf])
 def test_the_queue_of_pollaczek_and_khinchine(written):
     law, load = built(written), 0.3
     spec = f"""state n: 0..inf
