@@ -1,5 +1,7 @@
 """The cut-offs for a stay or a spell. `trips` bounds what they leave out."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from sojourn.compiler.markov.following.follow import follow
@@ -14,7 +16,7 @@ from sojourn.runtime.exact.durations.rounds import (
     Round,
     label_of,
 )
-from sojourn.runtime.exact.durations.trips import Disturbance, Trips, refuse_if_unstable
+from sojourn.runtime.exact.durations.trips import Disturbance, Trips, probing_first, refuse_if_unstable
 from sojourn.runtime.measures.requests import BoundDuration
 
 _FIRST_SHARE = 1e-5
@@ -23,20 +25,29 @@ _LEAST_SHARE = 1e-290
 """Smaller shares of the time cannot be told from 0."""
 _LOWEST = 8
 """Levels above the start, below which no cut-off is put."""
+_PROBE_MARGIN = 4.0
+"""Probes overstate what lies past a cut-off, for safety, so their cut-offs are aimed at so much less."""
 _SLACK = 1.05
 """Cut-offs that are within this factor of those that are wanted are not worth exploring again."""
+
+
+@dataclass
+class Groundwork:
+    """What the stays and spells of one model share."""
+
+    ask: Ask
+    survey: Profile | None = None
+    """The one with the highest cut-offs so far. Once there is one, the model is known to have a long run."""
 
 
 class LongRunCourse:
     """A `Course`. The model's own process is cheap, so it aims the cut-offs before anything is followed."""
 
-    def __init__(self, chain: TruncatedChain, bound: BoundDuration, ask: Ask) -> None:
+    def __init__(self, chain: TruncatedChain, bound: BoundDuration, shared: Groundwork) -> None:
         self._chain = chain
         self._bound = bound
-        self._ask = ask
+        self._shared = shared
         self._pace = Pace(chain)
-        self._survey: Profile | None = None
-        """The one with the highest cut-offs so far."""
         self._share = 0.0
         """Of the time, past the cut-offs of the last round."""
         self._forms: list[int] = []
@@ -49,12 +60,13 @@ class LongRunCourse:
         effort = self._pace.begin()
         duration, constants = self._bound.duration, self._bound.constants
         followed = follow(chain.process, duration, constants, chain.options.max_states, True)
-        self._pace.record(followed)
         problem = DurationProblem(chain.process.reflected(), followed, False, chain.tolerance, effort)
         if trips is None or chain.space.beyond is None:
-            return Round(problem, None)
+            return self._pace.record(Round(problem, None))
         self._forms.append(_bounded_values(chain))
-        return Round(problem, Disturbance(chain, self._bound, followed, trips), label_of(chain))
+        return self._pace.record(
+            Round(problem, Disturbance(chain, self._bound, followed, trips), label_of(chain))
+        )
 
     def shows_every_form(self) -> bool:
         """See `Course`. A counter that only a long climb fills would have taken new values."""
@@ -65,30 +77,33 @@ class LongRunCourse:
         """Move the chain to the lowest cut-offs that leave out little enough, or the highest within reach."""
         chain = self._chain
         if not self._pace.rounds:
-            refuse_if_unstable(chain, self._ask)
+            if self._shared.survey is None:
+                refuse_if_unstable(chain, self._shared.ask)
             lowest = {v: int(chain.instance.initial[v]) + _LOWEST for v in chain.cuts}
             return self._move(_FIRST_SHARE, lowest, None)
         share = max(shrink * self._share / len(chain.cuts), _LEAST_SHARE)
+        if len(chain.cuts) > 1:
+            share /= _PROBE_MARGIN
         floors = self._pace.next_floors()
         while True:
-            trips = self._move(share, floors, self._ask)
+            trips = self._move(share, floors, self._shared.ask)
             hidden = trips.surprises(share) if chain.space.beyond is not None else []
             doubled = {v: int(chain.cuts[v] + chain.height(v)) for v in hidden}
             floors = self._pace.within_reach(chain.cuts | doubled)
-            if not any(floors[v] > chain.cuts[v] for v in hidden):
+            if floors == chain.cuts or any(floors[v] < cut for v, cut in chain.cuts.items()):
                 return trips
 
     def _move(self, share: float, floors: Cuts, ask: Ask | None) -> Trips:
         """Go by the survey, which is raised until it shows where this share of the time lies beyond."""
         chain = self._chain
-        survey = self._survey or Profile(chain, self._pace.effort())
+        survey = self._shared.survey or Profile(chain, self._pace.effort())
         while True:
             wanted = self._pace.within_reach({v: max(survey.cut_for(v, share), floors[v]) for v in floors})
             if all(wanted[v] <= cut for v, cut in survey.cuts.items()):
                 break
             chain.recut({v: max(wanted[v], cut) for v, cut in survey.cuts.items()})
             survey = Profile(chain, self._pace.effort())
-        self._survey = survey
+        self._shared.survey = survey
         low = chain.instance.low
         if all(cut - low[v] <= _SLACK * (wanted[v] - low[v]) for v, cut in survey.cuts.items()):
             wanted = self._pace.within_reach(survey.cuts)
@@ -96,6 +111,8 @@ class LongRunCourse:
         expected = {v: survey.share_past(v, cut) for v, cut in wanted.items()}
         profile = survey if survey.cuts == wanted else Profile(chain, self._pace.effort())
         self._share = sum(expected.values()) + profile.undecided
+        if ask and len(chain.cuts) > 1:
+            ask = probing_first(chain, self._pace.effort(), ask)
         return Trips(chain, profile, expected, ask)
 
 

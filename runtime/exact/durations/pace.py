@@ -2,15 +2,17 @@
 
 import math
 
-from sojourn.compiler.markov.following.followed import Followed
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.refusals import TooLarge
 from sojourn.runtime.exact.chain import Cuts, TruncatedChain
+from sojourn.runtime.exact.durations.rounds import Round
 from sojourn.runtime.exact.regenerative.effort import Effort
 from sojourn.runtime.exact.unbounded import cuts
 
 _SECONDS_A_NODE = 1e-5
 """To follow a job into a node, and to solve for it a few times."""
+_SMALL_SECONDS = 0.02
+"""So much of a round's cost is taken not to grow with its size."""
 _LONGEST_STRIDE = 16
 """A round's cut-offs are at most this many times as high as the last, so that one of them can be paid for."""
 _BACKING_OFF = 0.97
@@ -18,79 +20,88 @@ _BACKING_OFF = 0.97
 
 
 class Pace:
-    """Follows the rounds of one duration on a chain."""
+    """Follows the rounds of one duration on a chain, and foresees the size and cost of the next."""
 
     def __init__(self, chain: TruncatedChain) -> None:
         self._chain = chain
         self.rounds = 0
         self._steps = 0.0
+        self._began = 0.0
+        self._last: Round | None = None
         self._cuts: Cuts = {}
         """Those of the last round."""
+        self._following_seconds = 0.0
+        self._has_places = False
+        """Whether a job has about as many nodes for each of the model's as the cut-off is high."""
         self._floors: Cuts = {}
-        self._most_nodes = math.inf
-        """For the coming round, as are the floors."""
-        self._nodes = 0
-        self._dimensions = 0.0
-        """The followed process has about the height to this power times as many nodes as the model's own."""
+        self._allowed = math.inf
+        """Nominal seconds, for the coming round."""
 
     def effort(self) -> Effort:
         """For the coming round. It spans more steps, for with the same tail twice two answers would agree."""
         return Effort(self.rounds, max(2 * self._steps, cuts.steps_within_cut(self._chain, self.rounds)))
 
     def begin(self) -> Effort:
-        """The same, once the cut-offs are fixed."""
+        """The same, once the cut-offs are fixed and the duration is about to be followed."""
         effort = self.effort()
         self._steps = effort.steps
+        self._began = cost.spent()
         return effort
 
-    def record(self, followed: Followed) -> None:
-        """Count a round at the present cut-offs."""
+    def record(self, latest: Round) -> Round:
+        """Count a round at the present cut-offs, and hand it back."""
         chain = self._chain
         self.rounds += 1
+        self._last = latest
         self._cuts = chain.cuts
-        self._nodes = followed.graph.size
-        if chain.cuts:
-            # One place for each of n jobs at each level n makes half the square, not all of it.
-            more = math.log(2 * self._nodes / chain.process.graph.size) / math.log(
-                max(map(chain.height, chain.cuts))
-            )
-            self._dimensions = min(float(round(more)), 1.0) if more > 0 else 0.0
+        self._following_seconds = cost.spent() - self._began
+        height = max(map(chain.height, chain.cuts), default=math.inf)
+        self._has_places = latest.problem.followed.live > chain.process.graph.size * math.sqrt(height) / 2
+        return latest
 
     def next_floors(self) -> Cuts:
         """The lowest cut-offs that would tell something new. If they are out of reach, that is raised."""
-        low = self._chain.instance.low
-        floors = {
-            v: math.ceil(low[v] + cuts.SHORTEST_STRIDE * (cut - low[v])) for v, cut in self._cuts.items()
-        }
-        nodes = self._nodes_at(floors)
-        cost.foresee(
-            nodes * _SECONDS_A_NODE, f"following a duration through {float(f'{nodes:.2g}'):,.0f} states"
-        )
+        self._floors = self._stretched(cuts.SHORTEST_STRIDE)
+        nodes, seconds = self._foreseen(self._floors)
+        cost.foresee(seconds, f"following a duration through about {float(f'{nodes:.2g}'):,.0f} states")
         if nodes > cuts.most_states(self._chain):
-            reached = self._chain.describe(floors)
+            reached = self._chain.describe(self._floors)
             message = (
                 f"the answer has not settled with {reached}, which is as far as the limit on states allows"
             )
             raise TooLarge.at(None, message, "to go further, raise --max-states")
-        self._floors = floors
-        self._most_nodes = min(cuts.most_states(self._chain), cost.remaining() / _SECONDS_A_NODE)
-        return dict(floors)
+        self._allowed = cost.remaining()
+        return dict(self._floors)
 
     def within_reach(self, wanted: Cuts) -> Cuts:
         """These cut-offs, or as far from `next_floors` towards them as the limits allow."""
         if not self.rounds:
             return wanted
-        low = self._chain.instance.low
-        wanted = {
-            v: min(wanted[v], int(low[v] + _LONGEST_STRIDE * (cut - low[v]))) for v, cut in self._cuts.items()
-        }
+        wanted = {v: min(wanted[v], highest) for v, highest in self._stretched(_LONGEST_STRIDE).items()}
         reached, share = wanted, 1.0
-        while self._nodes_at(reached) > self._most_nodes and reached != self._floors:
+        while not self._is_within_reach(reached) and reached != self._floors:
             share *= _BACKING_OFF
             reached = {v: floor + int(share * (wanted[v] - floor)) for v, floor in self._floors.items()}
         return reached
 
-    def _nodes_at(self, other: Cuts) -> float:
+    def _stretched(self, stride: float) -> Cuts:
+        low = self._chain.instance.low
+        return {v: math.ceil(low[v] + stride * (cut - low[v])) for v, cut in self._cuts.items()}
+
+    def _is_within_reach(self, other: Cuts) -> bool:
+        nodes, seconds = self._foreseen(other)
+        return nodes <= cuts.most_states(self._chain) and seconds <= self._allowed
+
+    def _foreseen(self, other: Cuts) -> tuple[float, float]:
+        """The nodes and the nominal seconds of a round at other cut-offs."""
+        assert self._last
         low = self._chain.instance.low
         strides = [(other[v] - low[v]) / (cut - low[v]) for v, cut in self._cuts.items()]
-        return float(self._nodes * math.prod(strides) * max(strides) ** self._dimensions)
+        longest = max(strides, default=1.0)
+        growth = math.prod(strides) * (longest if self._has_places else 1.0)
+        nodes = self._last.problem.followed.graph.size * growth
+        if self._last.has_clocks or self._chain.space.program.code.draws:
+            # The life of a general clock, or a drawn batch, joins each level to many others.
+            growth *= longest
+        seconds = max(self._following_seconds + self._last.seconds - _SMALL_SECONDS, 0.0) * growth
+        return nodes, max(seconds, nodes * _SECONDS_A_NODE)

@@ -146,15 +146,14 @@ class PassageCourse:
             cuts.pass_thresholds(chain, [Request("reach", target=bound.condition)])
         effort = self._pace.begin()
         followed = follow(chain.process, bound.duration, bound.constants, chain.options.max_states, False)
-        self._pace.record(followed)
         problem = DurationProblem(None, followed, bound.duration.keeps_endless, chain.tolerance, effort)
         moves = [followed.graph, *(clock.firing for clock in followed.clocks)]
         self._is_cut_off = bool(followed.start[followed.lost]) or any(
             followed.lost in each.targets for each in moves
         )
         if not self._is_cut_off:
-            return Round(problem, None)
-        return Round(problem, _Exposure(chain, bound, problem, self._ask), label_of(chain))
+            return self._pace.record(Round(problem, None))
+        return self._pace.record(Round(problem, _Exposure(chain, bound, problem, self._ask), label_of(chain)))
 
     def shows_every_form(self) -> bool:
         """See `Course`. The chance of being lost is a bound, so nothing has to be taken on trust."""

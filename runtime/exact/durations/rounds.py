@@ -9,6 +9,7 @@ import numpy as np
 from sojourn.compiler.ir.distributions import Density
 from sojourn.compiler.markov.following.followed import Followed
 from sojourn.compiler.markov.process import GeneralClock, Process
+from sojourn.grammar.base import cost
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
@@ -51,6 +52,8 @@ class Round:
     answers: dict[DurationRequest, Cut | SojournError] = field(default_factory=dict)
     shows_every_form: bool | None = None
     """The answer of the `Course`, once it has been asked."""
+    seconds: float = 0.0
+    """The nominal cost of its dearest call of the law."""
     _law: Law | None = None
 
     @property
@@ -63,8 +66,10 @@ class Round:
         """Fill in `answers`."""
         missing = [request for request in dict.fromkeys(requests) if request not in self.answers]
         if missing:
+            began = cost.spent()
             self._law = self._law or self._new_law()
             self.answers.update(zip(missing, self._law.estimate(missing), strict=True))
+            self.seconds = max(self.seconds, cost.spent() - began)
 
     def cut(self, request: DurationRequest) -> Cut:
         """The answer to a request that has been solved. Its refusal is raised."""

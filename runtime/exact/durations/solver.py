@@ -21,7 +21,7 @@ from sojourn.grammar.base.diagnostics import SojournError
 from sojourn.grammar.base.refusals import NotCovered, TooLarge
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.chain import TruncatedChain
-from sojourn.runtime.exact.durations.long_run import LongRunCourse
+from sojourn.runtime.exact.durations.long_run import Groundwork, LongRunCourse
 from sojourn.runtime.exact.durations.passage import PassageCourse
 from sojourn.runtime.exact.durations.rounds import Course, Risk, Round
 from sojourn.runtime.measures.requests import BoundDuration, DurationRequest, Request
@@ -59,6 +59,7 @@ class Durations:
         self._chain = chain
         self._whole = whole
         self._by_tolerance: dict[float, WholeModel] = {}
+        self._groundwork = Groundwork(self._ask)
         self._settlers: dict[BoundDuration, _Settler] = {}
         self.states = 0
         """The size of the largest process that was followed."""
@@ -90,8 +91,9 @@ class Durations:
         chain = copy.copy(self._chain)
         if chain.space.beyond is not None:
             chain.recut(chain.first_cuts)
-        kind = LongRunCourse if bound.duration.is_long_run else PassageCourse
-        return kind(chain, bound, self._ask)
+        if bound.duration.is_long_run:
+            return LongRunCourse(chain, bound, self._groundwork)
+        return PassageCourse(chain, bound, self._ask)
 
     def _ask(self, requests: list[Request], tolerance: float) -> list[Estimate | SojournError]:
         if tolerance not in self._by_tolerance:

@@ -17,6 +17,7 @@ For a moment of order k, a level counts as its height to the power 2k, since wit
 square of the height to come down.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -32,6 +33,13 @@ from sojourn.runtime.exact.durations.levels import ROUGH, ROUGH_SCALE, Ask, Leve
 from sojourn.runtime.exact.durations.problem import Cut
 from sojourn.runtime.exact.durations.profile import Profile
 from sojourn.runtime.exact.durations.rounds import Risk, fastest_rate, firing_rate, may_be_infinite, stake
+from sojourn.runtime.exact.finite.crowding import Crowding
+from sojourn.runtime.exact.finite.problem import FiniteProblem, Truncated
+from sojourn.runtime.exact.finite.solver import solve_finite
+from sojourn.runtime.exact.regenerative.effort import Effort
+from sojourn.runtime.exact.unbounded.beyond.left_out import PROBED, LeftOut
+from sojourn.runtime.exact.unbounded.beyond.outlook import Outlook
+from sojourn.runtime.exact.unbounded.beyond.survey import Survey
 from sojourn.runtime.measures.requests import BoundDuration, DurationRequest, Request
 
 _SURPRISE = 100.0
@@ -46,6 +54,46 @@ def refuse_if_unstable(chain: TruncatedChain, ask: Ask) -> None:
     for answer in ask(requests, ROUGH):
         if isinstance(answer, SojournError):
             raise answer
+
+
+def probing_first(chain: TruncatedChain, effort: Effort, ask: Ask) -> Ask:
+    """An `Ask` that solves only up to the present cut-offs, if probes can speak for the levels past them.
+
+    With several unbounded variables, the whole model's own cut-offs would cost many times as much as these.
+    """
+    chain = copy.copy(chain)
+
+    # An iterative solver resolves only the states that earn something, so the top levels are asked about too.
+    tops = [Level.of(chain, variable) for variable in chain.cuts]
+    watched = [Request("steady", top._replace(height=top.height - 1).past(0)) for top in tops]
+
+    def probed(requests: list[Request], tolerance: float) -> list[Estimate | SojournError]:
+        survey = Survey(chain, requests)
+        problem = FiniteProblem(chain.rewards, tolerance, effort, survey.exit_counts)
+        solved = dict(solve_finite(problem, requests + watched))
+        answers: list[Estimate | SojournError] = []
+        for request in requests:
+            answer = _with_probes(chain, survey, request, solved[request])
+            if answer is None:
+                return ask(requests, tolerance)
+            answers.append(answer)
+        return answers
+
+    return probed
+
+
+def _with_probes(
+    chain: TruncatedChain, survey: Survey, request: Request, inside: Truncated | SojournError
+) -> Estimate | None:
+    """None if the cut-offs are crowded, or the model changes past them in a way that has to be solved."""
+    if isinstance(inside, SojournError):
+        return None
+    crowding = Crowding(chain, inside.occupied)
+    left = Outlook(survey, request, inside, crowding, ROUGH, ROUGH).left_out()
+    if not isinstance(left, LeftOut) or left.hidden or left.amount == math.inf or not crowding.clear:
+        return None
+    error = inside.estimate.error + left.amount
+    return inside.estimate._replace(error=error, note=PROBED if left.is_probed else "")
 
 
 class Trips:
