@@ -17,6 +17,7 @@ from sojourn.runtime.exact.durations.phase_type import PhaseTypeLaw
 from sojourn.runtime.exact.durations.problem import Cut, DurationProblem, Law
 from sojourn.runtime.exact.durations.regenerative.births import BirthRates, birth_rates
 from sojourn.runtime.exact.durations.regenerative.constant.law import ConstantLaw, has_constant_clocks
+from sojourn.runtime.exact.durations.regenerative.constant.unrolling import unrolled
 from sojourn.runtime.exact.durations.regenerative.ends import ENDLESS, KEPT, LOST, Ends, all_steps
 from sojourn.runtime.exact.durations.regenerative.inversion import Inversion, Value
 from sojourn.runtime.exact.durations.regenerative.moments import DEPTHS, MomentSolver, Tables, tables
@@ -52,7 +53,7 @@ class RegenerativeLaw:
 
     @functools.cached_property
     def _law(self) -> Law:
-        problem = self._problem
+        problem = unrolled(self._problem)
         rates = birth_rates(problem)
         if not any(clock.speed.any() for clock in problem.followed.clocks):
             return PhaseTypeLaw(problem, rates.born)
@@ -91,9 +92,9 @@ class _Onward:
         anywhere = self._from(ends.open.astype(float))
         self._tables = tables(anywhere, ends, birth_rates(anywhere))
 
-    def __call__(self, weights: Floats, order: int) -> Estimate:
+    def __call__(self, weights: Floats, order: int) -> Cut:
         problem = self._from(weights)
-        return _RenewalLaw(problem, self._ends, birth_rates(problem), self._tables).moment(order).estimate
+        return _RenewalLaw(problem, self._ends, birth_rates(problem), self._tables).moment(order)
 
     def _from(self, weights: Floats) -> DurationProblem:
         return replace(self._problem, process=None, followed=replace(self._problem.followed, start=weights))

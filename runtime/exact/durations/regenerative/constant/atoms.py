@@ -14,6 +14,10 @@ from sojourn.runtime.exact.regenerative.ticks import SAME_TIME
 
 _MOST_ATOMS = 1e7
 """In one list."""
+_MOST_SEARCHED = 1e4
+"""A list of so many costs less than a few steps of the delay equation."""
+_REACH = 3 * float(SAME_TIME)
+"""That of a request's time, and the rounding of a sum."""
 
 
 class Atoms:
@@ -36,13 +40,17 @@ class Atoms:
         self._at_0 = bool(anew[followed.kept] > 0)
         self._lengths = {delay.length for delay in system.delays if on_the_way[delay.life.inside].any()}
 
-    def are_possible_at(self, time: float) -> bool:
-        """False if no atom can lie there, whatever the time's place against the clocks."""
-        return bool(self._lengths) if time else self._at_0
+    def may_lie_at(self, time: float) -> bool:
+        """False only if none can."""
+        if not time or not self._lengths:
+            return not time and self._at_0
+        if math.prod(time / length + 1 for length in self._lengths) > _MOST_SEARCHED:
+            return True
+        return bool((self.up_to(time) >= time * (1 - _REACH)).any())
 
     def up_to(self, time: float) -> Floats:
         """The times at which one may lie, rising. A sum within rounding of the time is among them."""
-        latest = time * (1 + 2 * float(SAME_TIME))
+        latest = time * (1 + _REACH)
         sums = np.zeros(1)
         for length in self._lengths:
             count = math.floor(latest / length) + 1

@@ -22,7 +22,9 @@ from sojourn.runtime.exact.durations.regenerative.constant.atoms import Atoms
 from sojourn.runtime.exact.durations.regenerative.constant.births import Origins
 from sojourn.runtime.exact.durations.regenerative.constant.grids import Grids
 from sojourn.runtime.exact.durations.regenerative.constant.lives import lengths_of
-from sojourn.runtime.exact.durations.regenerative.constant.solution import Instant, Onward, Reading, Solution
+from sojourn.runtime.exact.durations.regenerative.constant.pauses import UNCOUNTED, without_pauses
+from sojourn.runtime.exact.durations.regenerative.constant.remainder import Onward
+from sojourn.runtime.exact.durations.regenerative.constant.solution import Instant, Reading, Solution
 from sojourn.runtime.exact.durations.regenerative.constant.system import System
 from sojourn.runtime.exact.regenerative.constant import grading
 from sojourn.runtime.linear.vector import VANISHING, Vector
@@ -55,6 +57,7 @@ class ConstantLaw:
     def __init__(self, problem: DurationProblem, lives: Vector | None, onward: Onward) -> None:
         """`lives` is None for a passage. By node of the model's process, it has the long-run rate at which
         lives begin where a general clock is started, and elsewhere the long-run share of time."""
+        problem, self._is_reordered = without_pauses(problem)
         self._problem = problem
         self._onward = onward
         self._system = System(problem.followed)
@@ -65,14 +68,19 @@ class ConstantLaw:
         self._solutions: dict[int, Solution] = {}
 
     def estimate(self, requests: list[DurationRequest]) -> list[Cut | SojournError]:
-        """One answer for each request. `Cut.lost` counts only what passes a cut-off by the request's time."""
+        """One answer for each request."""
         answers: dict[int, Cut | SojournError] = {}
         timed = []
         for number, request in enumerate(requests):
             if request.kind == "atoms":
                 answers[number] = self._places(request.time)
-            elif request.kind == "atom" and not self._atoms.are_possible_at(request.time):
+            elif request.kind == "atom" and not self._atoms.may_lie_at(request.time):
                 answers[number] = Cut(Estimate(0.0, 0.0, ALGORITHM))
+            elif request.kind == "above" and self._is_reordered and (request.order or not self._all_count):
+                # `onward` knows nothing of the new nodes.
+                answers[number] = NotCovered.at(
+                    None, "this tail is not found under a constant clock that pauses"
+                )
             else:
                 timed.append(number)
         timed.sort(key=lambda number: requests[number].time)
@@ -162,17 +170,30 @@ class ConstantLaw:
             return found
 
     def _checked(self, request: DurationRequest, cut: Cut) -> Cut | SojournError:
-        """Adds what underflow left out, and declines what a simulation would do better."""
+        """Adds the paths that were left out as too unlikely, and declines what a simulation would beat."""
         estimate = cut.estimate
-        longest = float(self._system.longest)
-        scale = self._origins.total * longest ** (-1 if request.kind == "density" else request.order)
+        scale = self._origins.total * self._stake(request)
         if not estimate.error <= max(_LOOSEST * estimate.value, _UNSEEN * scale):
             return NotCovered.at(None, "this duration's pulses are too sharp to be followed to this time")
-        lives = [delay.life for delay in self._system.delays]
-        left_out = scale * sum(life.left_out * (request.time // life.length) for life in lives)
-        if estimate.value or left_out > VANISHING:
-            return cut._replace(estimate=estimate._replace(error=estimate.error + left_out))
-        return cut
+        left_out = scale * self._left_out(request, is_zero=not estimate.value)
+        return cut._replace(estimate=estimate._replace(error=estimate.error + left_out))
+
+    def _left_out(self, request: DurationRequest, is_zero: bool) -> float:
+        """The chance that a life by then took a path that was left out. It shows no sooner than it fires."""
+        instant = Instant.of(request.time, self._system)
+        latest = instant.time - instant.reach if request.kind == "below" else instant.time + instant.reach
+        uncounted = UNCOUNTED if self._is_reordered else 0.0
+        chance = sum(
+            (delay.life.left_out + uncounted) * float(latest // delay.length + (not is_zero))
+            for delay in self._system.delays
+        )
+        return 0.0 if is_zero and chance < VANISHING else chance
+
+    def _stake(self, request: DurationRequest) -> float:
+        """About the most that one duration adds to an answer."""
+        if request.kind == "density":
+            return self._system.fastest + self._origins.fastest + 1 / float(self._system.longest)
+        return float(np.float64(self._system.longest) ** request.order)
 
 
 def _all_count(problem: DurationProblem) -> bool:

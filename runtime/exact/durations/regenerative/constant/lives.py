@@ -32,9 +32,14 @@ _SAME_SPEED = 4 * EPSILON
 """Speeds this close, relatively, differ by rounding alone."""
 
 
-def lengths_of(law: GeneralLaw) -> list[tuple[float, float]] | None:
-    """The values of a time that has only a few, each with its chance. None for any other time."""
-    return [(law.mean, 1.0)] if isinstance(law, Constant) else None
+def lengths_of(law: GeneralLaw) -> list[tuple[float, float]]:
+    """The values of a time that has only a few, each with its chance. Any other time has none."""
+    return [(law.mean, 1.0)] if isinstance(law, Constant) else []
+
+
+def are_alone(clocks: list[GeneralClock]) -> bool:
+    """Whether no two of them ever hold progress at once."""
+    return bool(np.sum([clock.started for clock in clocks], axis=0).max() <= 1)
 
 
 @dataclass(frozen=True)
@@ -151,14 +156,14 @@ class Life:
 
 def lives_of(graph: Graph, clocks: list[GeneralClock]) -> list[Life]:
     """All kinds of life. Refuses clocks that run together, or whose lives have no fixed lengths."""
-    if np.sum([clock.started for clock in clocks], axis=0).max() > 1:
+    if not are_alone(clocks):
         raise _declined("several general clocks hold progress at once")
     lives = []
     for number, clock in enumerate(clocks):
         if not clock.started.any():
             continue
         values = lengths_of(clock.law)
-        if values is None:
+        if not values:
             raise _declined("a general time is not constant")
         for speed, inside in _speeds(graph, clock):
             moves = graph.lumped(inside, 1)
@@ -178,7 +183,9 @@ def _speeds(graph: Graph, clock: GeneralClock) -> list[tuple[float, Flags]]:
         inside = left & (clock.speed >= speed * (1 - _SAME_SPEED))
         left &= ~inside
         if not speed or (clock.started & ~inside)[graph.targets[inside[sources]]].any():
-            raise _declined("a constant clock pauses or changes its speed within a life")
+            raise _declined(
+                "a constant clock changes its speed within a life, or both pauses and can be dropped"
+            )
         groups.append((speed, inside))
     return groups
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -10,21 +9,17 @@ import numpy as np
 import scipy.sparse as sparse
 
 from sojourn.grammar.base import cost, progress
-from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.refusals import NotCovered
-from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.durations.regenerative.constant.births import Origins
 from sojourn.runtime.exact.durations.regenerative.constant.grids import Grids
 from sojourn.runtime.exact.durations.regenerative.constant.periods import Periods
 from sojourn.runtime.exact.durations.regenerative.constant.record import Place
+from sojourn.runtime.exact.durations.regenerative.constant.remainder import Onward, Remainder
 from sojourn.runtime.exact.durations.regenerative.constant.sweep import Scheme, Sweep
 from sojourn.runtime.exact.durations.regenerative.constant.system import System
 from sojourn.runtime.exact.regenerative.ticks import SAME_TIME
 from sojourn.runtime.linear.vector import EPSILON
 from sojourn.runtime.measures.requests import DurationRequest
-
-Onward = Callable[[Floats, int], Estimate]
-"""W[T^k] for durations that begin with new clocks, given their weights by followed node and the order k."""
 
 _KEPT, _LOST = 0, 2
 """Among the three ends, which are the watched rates."""
@@ -47,7 +42,7 @@ class Reading(NamedTuple):
     floor: float
     """The error from rounding and from the errors of the births."""
     lost: float
-    """W[it has passed a cut-off by the request's time]."""
+    """As in a `Cut`."""
 
 
 class Instant(NamedTuple):
@@ -150,81 +145,36 @@ class Solution:
         record = sweep.record
         place = record.place(instant.time, instant.reach)
         before, at = record.before(place), record.at(place)
+        lost = abs(before[_LOST, 0] + at[_LOST, 0])
         relative = record.relative[min(place.stretch + 1, len(record.cuts) - 1)]
         if request.kind == "above":
-            value, shadow = self._above(sweep, place, instant, request.order, all_count)
+            later = record.after(place, request.order)
             relative = record.relative[-1]
+            if all_count and not request.order:
+                # One that passes a cut-off after the time has outlasted it all the same.
+                found = later[_KEPT] + later[_LOST] + sweep.mass.sum(axis=0)
+            else:
+                remainder = self._remainder(sweep, sweep.now)
+                found = later[_KEPT] + remainder.moment(instant.time, request.order)
+                lost += abs(record.after(place, 0)[_LOST, 0]) + remainder.lost
         elif request.kind == "density":
-            value, shadow = record.rate(place)[_KEPT]
+            found = record.rate(place)[_KEPT]
         else:
-            value, shadow = (before if request.kind == "below" else at)[_KEPT]
+            found = (before if request.kind == "below" else at)[_KEPT]
+        value, shadow = found.tolist()
         floor = abs(shadow) + (relative + _READING_ROUNDINGS * EPSILON) * abs(value)
         if request.kind != "atom":
             floor += _panel_error(sweep, place, request, instant.blur)
-        return Reading(max(float(value), 0.0), float(floor), float(np.abs((before + at)[_LOST]).sum()))
+        return Reading(max(value, 0.0), float(floor), float(lost))
 
-    def _above(self, sweep: Sweep, place: Place, instant: Instant, order: int, all_count: bool) -> Floats:
-        """What ends within the record, and what is still going on at its end, by case."""
-        within = sweep.record.after(place, order)
-        if all_count and not order:
-            # One that passes a cut-off after the time has outlasted it all the same.
-            return np.asarray(within[_KEPT] + within[_LOST] + sweep.mass.sum(axis=0))
-        if sweep.is_over:
-            return np.asarray(within[_KEPT])
-        return np.asarray(within[_KEPT] + self._remainder(sweep, sweep.now).moment(instant.time, order))
-
-    def _remainder_at(self, sweep: Sweep, now: Fraction) -> "_Remainder":
-        """The lives in progress are run to their ends, from where all goes on with new clocks."""
-        drained = sweep.draining(self._draining)
-        while not drained.is_over and drained.now < now + self._system.longest:
-            drained.step()
-        return _Remainder(drained, now, self._onward)
+    def _remainder_at(self, sweep: Sweep, now: Fraction) -> Remainder:
+        """The time only tells a sweep from itself as it stood before."""
+        return Remainder(sweep, self._draining, self._onward)
 
     @functools.cached_property
     def _draining(self) -> Scheme:
         nodes = sparse.eye_array(self._system.followed.graph.size, format="csr")
         return Scheme(self._system, self._scheme.grids, nodes, drains=True)
-
-
-class _Remainder:
-    """The durations that outlast some time s, by when and where they next have new clocks.
-
-    With U for the time from s until then, and V for the rest, the binomial theorem sums the moments of
-    T - t = (s - t) + U + V from terms of one sign.
-    """
-
-    def __init__(self, drained: Sweep, since: Fraction, onward: Onward) -> None:
-        self._record = drained.record
-        self._since = since
-        self._onward = onward
-        self._terms: dict[tuple[int, int], Floats] = {}
-
-    def moment(self, time: Fraction, order: int) -> Floats:
-        """W[(T - time)^order; T > s], and a bound on its error."""
-        lead = float(self._since - time)
-        total = np.zeros(2)
-        for waiting in range(order + 1):
-            for onward in range(order + 1 - waiting):
-                ways = math.comb(order, waiting) * math.comb(order - waiting, onward)
-                total += ways * lead ** (order - waiting - onward) * self._term(waiting, onward)
-        return total
-
-    def _term(self, waiting: int, onward: int) -> Floats:
-        """W[U^waiting V^onward; T > s], and a bound on its error."""
-        if (waiting, onward) not in self._terms:
-            weights, doubts = self._record.moment(waiting).T
-            value, error = self._weighed(np.maximum(weights, 0), onward)
-            error += self._record.relative[-1] * value + sum(self._weighed(np.abs(doubts), onward))
-            self._terms[waiting, onward] = np.array([value, error])
-        return self._terms[waiting, onward]
-
-    def _weighed(self, weights: Floats, order: int) -> tuple[float, float]:
-        """The weights are scaled to sum to 1, since those of a far tail would underflow."""
-        scale = float(weights.sum())
-        if not scale:
-            return 0.0, 0.0
-        estimate = self._onward(weights / scale, order)
-        return scale * estimate.value, scale * estimate.error
 
 
 def _panel_error(sweep: Sweep, place: Place, request: DurationRequest, blur: float) -> float:

@@ -108,7 +108,7 @@ class System:
 
 
 def _held(life: Life) -> tuple[Any, Any]:
-    """The matrix from a life's nodes to their places in y, and its part for the nodes that are held singly."""
+    """The matrix from a life's nodes to their places in y, and its part for those that are held singly."""
     is_single = can_reach(life.moves, np.arange(life.size + 1) == life.size)[:-1]
     places = np.where(is_single, np.cumsum(is_single) - 1, is_single.sum())
     holding = sparse.csr_array((np.ones(life.size), (places, np.arange(life.size))))
