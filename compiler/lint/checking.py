@@ -10,6 +10,7 @@ from sojourn.compiler.ir.measures import Query
 from sojourn.compiler.lint.warnings import measure_warnings, process_warnings, underlying
 from sojourn.compiler.markov.exploration import StateSpace, explore
 from sojourn.compiler.markov.generator import first_cuts
+from sojourn.compiler.markov.queues import check_queues
 from sojourn.compiler.markov.vanishing import refuse_endless_loops
 from sojourn.grammar.base.diagnostics import Diagnostic, warning
 
@@ -24,6 +25,7 @@ _DIFFUSION_REACH, _DIFFUSION_PANELS = 1e4, 64
 def check_events(instance: Instance, queries: list[Query], max_states: int) -> list[Diagnostic]:
     """Follow the events from the start. Faults are raised, and warnings returned."""
     space = first_states(instance, min(max_states, CHECKED_STATES))
+    check_queues(space)
     for query in queries:
         _check_query(space, query)
     plain = underlying(queries)

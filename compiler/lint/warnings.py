@@ -36,7 +36,7 @@ def static_warnings(model: CheckedModel) -> tuple[Diagnostic, ...]:
     unused = [each for each in model.declarations(s.Param) if each.name not in uses and each.default]
     warnings = list(model.warnings)
     warnings += [warning(each.span, f"the parameter `{each.name}` is never used") for each in unused]
-    if not model.names.measures and not model.refused:
+    if not (model.names.measures or model.refused or model.declarations(s.Distribution)):
         fix = "give --props FILE" if model.is_imported else "add a line such as `measure L = mean(n)`"
         warnings.append(warning(None, "there is no measure to compute", fix))
     return tuple(warnings)
