@@ -10,6 +10,7 @@ import math
 from sojourn.compiler.ir.terms import apply, constant
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.diagnostics import SolveError
+from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.measures.bracketing import Bracket
 from sojourn.runtime.measures.functions.given import where
@@ -71,6 +72,13 @@ def _of_discrete(query: BoundQuery, known: Floats) -> Steps[Estimate]:
     assert values is not None
     candidates = values[values <= high]
     least, comparison = yield from first_of(compare, candidates, comparison, lambda each: each.may_be_enough)
+    while least == values[0] and (yield from _may_lie_below(query, least)):
+        values = yield from _values_below(query, values)
+        candidates = values[values <= least]
+        high = least
+        least, comparison = yield from first_of(
+            compare, candidates, comparison, lambda each: each.may_be_enough
+        )
     if least == candidates[-1] < high:
         # Values that a cut-off hides could lie between the two.
         [comparison] = yield from _compare(query, [least])
@@ -83,6 +91,24 @@ def _of_discrete(query: BoundQuery, known: Floats) -> Steps[Estimate]:
         most, _ = yield from first_of(compare, later, last, lambda each: each.is_enough)
     note = "; ".join(filter(None, [comparison.tail.note, _UNDECIDED if most > least else ""]))
     return comparison.tail._replace(value=least, error=most - least, note=note, earns=False)
+
+
+def _may_lie_below(query: BoundQuery, value: float) -> Steps[bool]:
+    """Where x falls as a variable rises, a cut-off hides its lowest values."""
+    x, level = query.operand, query.level
+    term = apply("le", constant(value), x) if level > 0.5 else apply("lt", x, constant(value))
+    [tail] = yield from expectations(query, [term], is_sampled=False, compared_with=min(level, 1 - level))
+    return compared(tail.estimate, level).is_enough
+
+
+def _values_below(query: BoundQuery, known: Floats) -> Steps[Floats]:
+    """The values again, once a cut-off has moved past some lower ones."""
+    lowest = float(known[0])
+    for bound in (2 * lowest - float(known[-1]), lowest - abs(lowest) / 2, lowest):
+        values = yield from _values(query, bound)
+        if values is not None and values[0] < lowest:
+            return values
+    raise NotCovered.at(query.query.span, "this quantile lies among values that a cut-off hides")
 
 
 def _upper_bound(query: BoundQuery, values: Floats) -> Steps[tuple[float, Comparison]]:
