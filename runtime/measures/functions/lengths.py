@@ -56,24 +56,34 @@ class Lengths:
 
     def means(self, terms: list[Term], compared_with: float = 0.0) -> Steps[list[Quantity]]:
         """E[f(T) | given] for each term f. A mean far below `compared_with` needs no digits of its own."""
-        weight = yield from self.weight()
         if self._given:
             terms = [where(self._given, term) for term in terms]
-        sums = yield from self._weighed(terms, compared_with * weight.value)
+        if self._weight is None and not compared_with:
+            # In one round, a method can suit its cut-offs to all that is asked.
+            weight, *sums = yield from self._weighed([self._given or ONE, *terms], 0.0)
+            yield from self._accept(weight)
+        else:
+            weight = yield from self.weight()
+            sums = yield from self._weighed(terms, compared_with * weight.value)
         return [each if math.isinf(each.value) else ratio(each, weight) for each in sums]
 
     def weight(self) -> Steps[Quantity]:
-        """W[given], which is refused if it may be 0."""
+        """W[given]."""
         if self._weight is None:
-            [weight] = yield from self._weighed([self._given or ONE], 0.0)
-            if not weight.value > weight.error:
-                if self._given:
-                    [whole] = yield from self._weighed([ONE], 0.0)
-                    if whole.value > whole.error:
-                        raise no_chance(self._given, weight)
-                raise self._none_kept(weight)
-            self._weight = weight
+            yield from self.means([])
+        assert self._weight
         return self._weight
+
+    def _accept(self, weight: Quantity) -> Steps[None]:
+        """Keep the weight, or refuse one that may be 0."""
+        if weight.value > weight.error:
+            self._weight = weight
+            return
+        if self._given:
+            [whole] = yield from self._weighed([ONE], 0.0)
+            if whole.value > whole.error:
+                raise no_chance(self._given, weight)
+        raise self._none_kept(weight)
 
     def _none_kept(self, weight: Quantity) -> SolveError:
         duration = self._duration.duration
