@@ -12,6 +12,7 @@ from . import (
     controlled,
     diffusions,
     lifetimes,
+    lines,
     populations,
     queues,
     renewals,
@@ -46,6 +47,7 @@ FAMILIES = {
     "mm-inf": (populations.infinite_servers, 1),
     "branching": (populations.branching, 1),
     "diffusion": (diffusions.diffusion, 3),
+    "lines": (lines.two_lines, 4),
 }
 ROTATION = [name for name, (_, share) in FAMILIES.items() for _ in range(share)]
 
