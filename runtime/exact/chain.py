@@ -86,8 +86,8 @@ class TruncatedChain:
 
             weights = weights_with_slope(space, self.slope_by)
         process = Process(space, self.options.max_states, weights)
-        # Constant clocks may run together if they keep to a timetable, which each request finds out.
-        if any(clock.law.scv for clock in process.clocks):
+        # Clocks with atoms may run together if they keep to a timetable, which each request finds out.
+        if not all(clock.law.atoms for clock in process.clocks):
             from sojourn.runtime.exact.regenerative.lives import nesting_order
 
             nesting_order(process)

@@ -4,7 +4,11 @@ Closed forms that cut nothing off are tried first. Then each round solves the tr
 for each request either accepts the answer or says which cut-offs must grow.
 """
 
+from __future__ import annotations
+
 import logging
+import math
+from typing import TYPE_CHECKING
 
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.diagnostics import SojournError
@@ -19,6 +23,9 @@ from sojourn.runtime.exact.unbounded.beyond.survey import Survey
 from sojourn.runtime.exact.unbounded.forecast import Forecast
 from sojourn.runtime.exact.unbounded.verdict import Verdict
 from sojourn.runtime.measures.requests import Request
+
+if TYPE_CHECKING:
+    from sojourn.runtime.exact.unbounded.long_lives import Plan
 
 _log = logging.getLogger(__name__)
 
@@ -51,6 +58,17 @@ class Refinement:
 
     def settle(self, requests: list[Request]) -> _Answers:
         """An answer for each request. Once room or time runs out, the open ones get their best so far."""
+        chain = self._chain
+        if chain.space.beyond is None or all(
+            each.law.tail_index == math.inf for each in chain.process.clocks
+        ):
+            return self._settle(requests, None)
+        from sojourn.runtime.exact.unbounded import long_lives
+
+        return long_lives.settle(chain, requests, self._settle)
+
+    def _settle(self, requests: list[Request], plan: Plan | None) -> _Answers:
+        """`plan` is for the times with power tails, if there are any."""
         answers: _Answers = {}
         verdicts = {request: Verdict(self._chain, request) for request in requests}
         failure: SojournError
@@ -60,7 +78,7 @@ class Refinement:
                 answers |= self._by_qbd(_open(verdicts, answers))
                 if pending := _open(verdicts, answers):
                     cuts.pass_thresholds(self._chain, pending)
-            self._refine(verdicts, answers)
+            self._refine(verdicts, answers, plan)
             failure = TooLarge.at(None, "the answer does not settle as the cut-off and the effort grow")
         except (TooLarge, NotCovered) as error:
             failure = error
@@ -80,7 +98,7 @@ class Refinement:
             self._qbd = solution
         return self._qbd.solve(requests, self._chain.tolerance) if self._qbd else {}
 
-    def _refine(self, verdicts: dict[Request, Verdict], answers: _Answers) -> None:
+    def _refine(self, verdicts: dict[Request, Verdict], answers: _Answers, plan: Plan | None) -> None:
         """Fill in `answers` round by round, so that those found are kept if a later step is refused."""
         chain = self._chain
         forecast = Forecast(chain)
@@ -93,7 +111,7 @@ class Refinement:
             steps = max(2 * steps, cuts.steps_within_cut(chain, round_number))
             survey = Survey(chain, pending)
             restarts = any(verdict.restarts for verdict in verdicts.values())
-            effort = Effort(round_number, steps)
+            effort = Effort(round_number, steps, plan.stand_ins(chain) if plan else None)
             problem = FiniteProblem(
                 chain.rewards, _SOLVER_SHARE * chain.tolerance, effort, survey.exit_counts, restarts
             )
@@ -108,6 +126,8 @@ class Refinement:
                     for variable, factor in verdict.growth.items():
                         growth[variable] = max(growth.get(variable, 1), factor)
             forecast.begin_round()
+            if plan and _open(verdicts, answers):
+                growth = plan.growth(chain, growth)
             cuts.grow(chain, growth)
 
 

@@ -61,3 +61,13 @@ def test_endless_firings_at_one_time_are_left_to_simulation(time):
     measure C = count(e, by = {time})"""
     measure = solve(spec, tolerance=0.05)["C"]
     assert_covers(measure, 2 * time + 1)
+
+
+@pytest.mark.parametrize(("order", "chance"), [((0, 1), 0.7), ((1, 0), 0.2)])
+def test_a_tie_goes_to_the_first_in_the_file(order, chance):
+    events = [
+        "event finish when s == 0 after pick([0.1, 0.3, 0.4], [0.2, 0.5, 0.3]) -> s = 1",
+        "event expire when s == 0 after constant(0.1 + 0.2) -> s = 2",
+    ]
+    lines = ["state s: 0..2", *(events[each] for each in order), "measure finished = prob(s == 1, at = 1)"]
+    assert_right(solve("\n".join(lines), method="exact")["finished"], chance)
