@@ -52,7 +52,7 @@ class _Exposure:
         self._target = bound.condition
         self._constants = bound.constants
         self._levels = [levels.Level.of(chain, variable) for variable in chain.cuts]
-        self._fastest = fastest_rate(problem.followed)
+        self._fastest = fastest_rate(chain.process)
         self._times: dict[int, list[float]] = {}
         self._note = ""
 

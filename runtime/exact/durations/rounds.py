@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from sojourn.compiler.ir.distributions import Density
-from sojourn.compiler.markov.following.followed import Followed
 from sojourn.compiler.markov.process import GeneralClock, Process
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
@@ -102,7 +101,7 @@ def label_of(chain: TruncatedChain) -> str:
     return ", cutting off " + ", ".join(f"{declared[v].label} at {cut:,}" for v, cut in chain.cuts.items())
 
 
-def fastest_rate(process: Followed | Process) -> float:
+def fastest_rate(process: Process) -> float:
     """The greatest rate at which a node is left. No density exceeds it, but under a sharp general time."""
     rates = process.graph.exit_rates()
     for clock in process.clocks:

@@ -164,12 +164,12 @@ class Disturbance:
 
     def __init__(self, chain: TruncatedChain, bound: BoundDuration, followed: Followed, trips: Trips) -> None:
         self._trips = trips
-        self._fastest = fastest_rate(followed)
+        self._fastest = fastest_rate(chain.process)
         queues = [chain.instance.flat.queues[position] for position in bound.duration.queues]
         counts = [chain.space.evaluate(queue.count, bound.constants) for queue in queues]
         self._under_way = float(np.max(sum(counts), initial=1.0))
         # If none is born inside the cut-offs, any step past them may be the first to begin some.
-        self._births = _greatest_birth_rate(followed, chain) or self._under_way * fastest_rate(chain.process)
+        self._births = _greatest_birth_rate(followed, chain) or self._under_way * self._fastest
 
     def risk(self, request: DurationRequest, cut: Cut, typical: float) -> Risk:
         """See `Exposure`."""

@@ -86,6 +86,14 @@ def test_spells_that_begin_only_past_the_first_cut_offs(condition, mean):
     assert_right(*measures(server(0.5), f"mean(spell({condition}))"), mean)
 
 
+def test_a_wait_that_only_levels_past_the_first_cut_offs_give():
+    model = server(1, "min(n, 20)", clauses=", serve takes 1..min(n, 20)")
+    model += "\nlet wait = stay(line, until = place <= 20)"
+    (density,) = measures(model, "density(wait, at = 0.01)")
+    (waits,) = measures(model, "prob(n >= 20)")
+    assert_right(density, waits.value * 19 * math.exp(-0.19), known_to=1e-12)
+
+
 def test_a_spell_that_never_begins_is_told_from_a_rare_one():
     (never,) = measures(server(0.5), "mean(spell(n < 0))")
     assert "no such spell begins" in never.problem
