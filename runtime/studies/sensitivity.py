@@ -80,7 +80,8 @@ def _real_parameters(instance: Instance, measure: Term) -> dict[str, Term]:
 
 
 def _terms_of(query: Query) -> list[Term]:
-    terms = [term for term in vars(query).values() if isinstance(term, Term)]
+    fields = [*vars(query).values(), *(query.of_duration or ())]
+    terms = [*query.state_terms(), *(term for term in fields if isinstance(term, Term))]
     return terms + [part for term in terms for inner in written_queries(term) for part in _terms_of(inner)]
 
 
