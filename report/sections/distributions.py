@@ -5,7 +5,7 @@ from dataclasses import replace
 from statistics import fmean
 
 from sojourn.compiler.formats.values import value_text
-from sojourn.report.blocks import Cell, Symbol, Table
+from sojourn.report.blocks import Cell, Number, Symbol, Table
 from sojourn.report.digits import right_digits
 from sojourn.report.sections import remarks, tables
 from sojourn.runtime.results import Measure
@@ -26,6 +26,7 @@ _BULK = 1e-3
 _LONGEST_HEADING = 20
 """A longer expression would widen its column, which is then headed `value`."""
 _REST_DIGITS = 6
+_LARGE, _ROUND_DIGITS = 1e7, 4
 _MEANINGS: dict[Column, str] = {
     "probability": "the chance of just that value",
     "between": "the chance of more than the value in the row before, up to this one",
@@ -74,9 +75,17 @@ def _digits(row: Row) -> int:
 def _table(distribution: Distribution, rows: Sequence[Row], columns: list[Column]) -> Table:
     heading = Symbol(distribution.of) if len(distribution.of) <= _LONGEST_HEADING else "value"
     cells: list[list[Cell]] = [
-        [tables.given_cell(row.value), *(row.measures.get(column, "") for column in columns)] for row in rows
+        [_value_cell(row.value), *(row.measures.get(column, "") for column in columns)] for row in rows
     ]
     return tables.with_problems(Table([heading, *columns], cells), row_problems(rows))
+
+
+def _value_cell(value: bool | int | float | str) -> Cell:
+    """A long run of zeros is hard to count, so a large round value gets an exponent."""
+    if isinstance(value, float) and abs(value) >= _LARGE and float(f"{value:.{_ROUND_DIGITS}g}") == value:
+        mantissa, _, exponent = f"{value:.{_ROUND_DIGITS}e}".partition("e")
+        return Number(f"{float(mantissa):g}e{int(exponent)}", value)
+    return tables.given_cell(value)
 
 
 def summary_table(distribution: Distribution) -> Table:
@@ -100,7 +109,8 @@ def notes(distribution: Distribution) -> Iterator[str]:
     """What has no row, why there is no density, and the notes of the numbers."""
     rest = distribution.rest
     if distribution.spacing == "values" and rest.value:
-        yield f"The values that are not listed have the chance {right_digits(rest, _REST_DIGITS)} in all."
+        chance = right_digits(rest, _REST_DIGITS)
+        yield f"The values outside the {len(distribution)} rows have the chance {chance} in all."
     densities = [row.density for row in distribution if row.density]
     if densities and all(each.failure for each in densities):
         yield f"There is no density, since {densities[0].problem}."

@@ -29,6 +29,8 @@ _MOST_SPACED_BARS, _BAR_WIDTH = 40, 0.82
 _THINNEST_BAR = 0.008
 """As a part of the axis. Uneven values may lie so close that bars of their spacing could not be seen."""
 _MOST_LABELLED_ATOMS = 3
+_HEADROOM = 1.3
+"""A factor that keeps a line at the top of a logarithmic axis clear of the edge."""
 _LINE, _ATOM = COLOURS[0], COLOURS[1]
 
 
@@ -183,8 +185,10 @@ def _draw_tail(distribution: Distribution, axes: Axes) -> None:
     _draw_with_jumps(rows, "tail", axes)
     tail = _series(rows, "tail").values
     plots.make_logarithmic(axes, "y")
-    lowest = max(tail[tail > 0].min(initial=1.0), plots.LOWEST_SHOWN)
-    axes.set(ylabel="chance of more", ylim=(10 ** np.floor(np.log10(lowest)), 1.3))
+    decades = np.log10(np.maximum(tail[tail > 0], plots.LOWEST_SHOWN))
+    if len(decades):
+        axes.set_ylim(10 ** np.floor(decades.min()), _HEADROOM * 10 ** np.ceil(decades.max()))
+    axes.set_ylabel("chance of more")
 
 
 def _mark_atoms(rows: Sequence[Row], axes: Axes, has_zero: bool = True) -> None:

@@ -1,5 +1,6 @@
 """Chooses the rows of a distribution's table: its values if they are few, and otherwise a grid."""
 
+from dataclasses import replace
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -40,6 +41,10 @@ _LONG_TAIL = 60
 """If the far quantile is this many medians, half the law would lie in one step of a linear grid."""
 _EARLY_START = 0.01
 """An exponential's quantile at a small p is about p medians. This far below lies another time scale."""
+_LENGTHS_TRIED = 50
+"""To find the range of a function of a duration."""
+_LEAD_IN = 0.01
+"""In medians. A logarithmic grid starts no lower, unless the law starts early."""
 _NEAR = 1e-11
 """Relative, and more than any round-off in a value."""
 _SUMS_PAST_THE_SUMMARY = 3
@@ -86,14 +91,14 @@ def layout_of(subject: Subject, summary: Result, asker: Asker) -> Layout:
     bulk = _finite(summary, list(LEVELS))
     if bulk and _listed_within(subject, support, min(bulk), max(bulk), most):
         survey = _survey(subject, [past_list, past_grid], {}, asker)
-        extents = [_extent(survey, past, summary, []) for past in (past_list, past_grid)]
+        extents = [_extent(subject, survey, past, summary, []) for past in (past_list, past_grid)]
         lists = (_listed_within(subject, support, each.low, each.high, most) for each in extents)
         return next(filter(None, lists), None) or _grid(subject, extents[-1], [])
     is_separate = support is not None or subject.x.kind == "int"
     candidates = {} if is_separate else _atom_candidates(subject, summary)
     survey = _survey(subject, [past_grid], candidates, asker)
     atoms = [value for name, value in candidates.items() if name in survey and survey[name].value]
-    return _grid(subject, _extent(survey, past_grid, summary, atoms), atoms)
+    return _grid(subject, _extent(subject, survey, past_grid, summary, atoms), atoms)
 
 
 def _listed(values: Floats, most: int) -> Layout | None:
@@ -138,8 +143,9 @@ def _survey(
 ) -> Mapping[str, Measure]:
     """The far quantiles and the median, and the chances of the candidates for atoms.
 
-    `pasts` are the chances to leave past each end. A duration's quantiles are given that it is positive and
-    finite: if only one caller in a million waits, the table is still about how long that one does.
+    `pasts` are the chances to leave past each end. For a function of a duration, the quantiles are those of
+    the length, given that it is positive and finite: if only one caller in a million waits, the table is
+    still about how long that one does.
     """
     given: Term | None = None
     if subject.length and subject.x.kind == "real":
@@ -147,7 +153,8 @@ def _survey(
             "and", apply("lt", ZERO, subject.length), apply("lt", subject.length, constant(math.inf))
         )
     levels = [level for past in pasts for level in _levels(past)]
-    measures = {str(level): subject.quantile(level, given) for level in levels}
+    surveyed = replace(subject, x=subject.length or subject.x)
+    measures = {str(level): surveyed.quantile(level, given) for level in levels}
     measures |= {name: subject.chance(subject.equals(value)) for name, value in candidates.items()}
     try:
         return asker.ask(measures, leading=[str(max(levels))])
@@ -155,11 +162,20 @@ def _survey(
         return {}  # The summary's quantiles then mark out the table.
 
 
-def _extent(survey: Mapping[str, Measure], past: float, summary: Result, atoms: list[float]) -> _Extent:
+def _extent(
+    subject: Subject, survey: Mapping[str, Measure], past: float, summary: Result, atoms: list[float]
+) -> _Extent:
     """From the survey as far as that succeeded, and otherwise from whatever is known of the law."""
     far = _finite(survey, list(map(str, _levels(past))))
-    if len(far) == 3:
-        low, middle, high = sorted(far)
+    is_complete = len(far) == len(_levels(past))
+    if subject.length and far:
+        # X need not rise with the length, so its extremes may lie between those of the length.
+        inside = np.linspace(min(far), max(far), _LENGTHS_TRIED).tolist() if is_complete else []
+        values = np.array([subject.of_length(each) for each in (*far, *inside)])
+        is_complete = is_complete and bool(np.isfinite(values).all())
+        far = [values.min(), values[1], values.max()] if is_complete else distinct(values).tolist()
+    if is_complete:
+        low, middle, high = sorted(map(float, far))
         return _Extent(low, middle, high, past)
     known = sorted([*far, *_finite(summary, list(LEVELS))] or atoms)
     if known:
@@ -192,8 +208,7 @@ def _grid(subject: Subject, extent: _Extent, atoms: list[float]) -> Layout:
     has_long_tail = low >= 0 and high > _LONG_TAIL * max(middle, float(is_whole)) > 0
     spacing: Spacing
     if starts_early or has_long_tail:
-        # Below a median's thousandth, a law that does not start early has nothing to show.
-        start = low if starts_early else max(low, _PAST_A_SAMPLE * middle, float(is_whole))
+        start = low if starts_early else max(low, _LEAD_IN * middle, float(is_whole))
         spacing, points = "logarithmic", grids.logarithmic_grid(start, high, is_whole)
         if low == 0:
             points.append(0.0)

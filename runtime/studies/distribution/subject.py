@@ -91,8 +91,12 @@ class Subject:
     def density(self, value: float) -> Term:
         """The measure that is the density of X, which must read a duration."""
         assert self.duration
-        of_duration = OfDuration(self.duration, self.x)
-        return Term("query", value=Query("density", self.span, time=constant(value), of_duration=of_duration))
+        # `at` cannot be negative, so X is shifted to put such a value at 0.
+        x = self.x if value >= 0 else apply("sub", self.x, constant(value))
+        time = constant(max(value, 0.0))
+        return Term(
+            "query", value=Query("density", self.span, time=time, of_duration=OfDuration(self.duration, x))
+        )
 
     def _call(self, kind: QueryKind, x: Term, given: Term | None = None, level: Term | None = None) -> Term:
         if self.duration:

@@ -53,7 +53,7 @@ def distribution(
     asker = Asker(model, subject.instance, options)
     summary = _summary(subject, asker)
     layout = layout_of(subject, summary, asker)
-    if "median" in summary and summary["median"].method == "simulate":
+    if {each.method for each in summary.values()} == {"simulate"}:
         asker = asker.keeping_to("simulate")
     cells = _Cells(subject, name, layout, summary)
     table = asker.ask(cells.measures, cells.leading)
