@@ -1,8 +1,8 @@
 """Chooses the rows of a distribution's table: its values if they are few, and otherwise a grid."""
 
-from dataclasses import replace
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
