@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sojourn.compiler.markov.connectivity import classes, reachable
 from sojourn.compiler.markov.following.followed import Births
 from sojourn.compiler.markov.graph import Graph, add_up
 from sojourn.compiler.markov.process import Process, Reward
@@ -15,7 +16,7 @@ from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.runtime.exact.durations.problem import DurationProblem
 from sojourn.runtime.exact.durations.regenerative.joined import RARE, Assembled, joined
 from sojourn.runtime.exact.regenerative.embedding import Embedded, embed
-from sojourn.runtime.linear.stationary import long_run
+from sojourn.runtime.linear.stationary import long_run, recurrent
 from sojourn.runtime.linear.vector import Goal, Vector
 
 _TOLERANCE_SHARE = 0.01
@@ -46,20 +47,23 @@ def birth_rates(problem: DurationProblem) -> BirthRates:
             None, Vector(followed.start, 0.0, None, "Markov regenerative process"), followed.start
         )
     size = followed.graph.size
-    chain = embed(model, problem.effort)
     counted = embed(_with_counters(problem, model), problem.effort)
-    duration = chain.fold(Reward(np.ones(model.graph.size), {}))
     counters = np.arange(counted.graph.size) >= model.graph.size
+    duration = counted.fold(Reward(np.ones(counted.graph.size), {}))[~counters]
     all_births = counted.graph.flow_into(counters)[~counters] / RARE
+    chain = Graph.from_matrix(counted.graph.matrix()[~counters][:, ~counters])
+    if not _has_one_true_end(chain, model):
+        # The counters would hide a trap that underflow has made, which `embed` refuses.
+        chain = embed(model, problem.effort).graph
     goal = Goal([all_births], _TOLERANCE_SHARE * problem.tolerance)
-    lives = long_run(chain.graph, model.start, duration, goal)
+    lives = long_run(chain, model.start, duration, goal)
     algorithm = f"Markov regenerative process, {lives.algorithm}"
-    lives = replace(lives, relative=lives.relative + chain.round_off, algorithm=algorithm)
+    lives = replace(lives, relative=lives.relative + counted.round_off + model.round_off, algorithm=algorithm)
     fresh, continuing = flow_beside(counted, lives.values).reshape(2, size)
     absolute = None
     if lives.absolute is not None:
         absolute = flow_beside(counted, lives.absolute).reshape(2, size).sum(axis=0)
-    relative = lives.relative + counted.round_off
+    relative = lives.relative + followed.round_off
     return BirthRates(lives, Vector(fresh + continuing, relative, absolute, algorithm, lives.note), fresh)
 
 
@@ -69,6 +73,13 @@ def flow_beside(chain: Embedded, lives: Floats) -> Floats:
     edges = slice(graph.offsets[size])
     flows = lives[graph.sources()[edges]] * (graph.weights[edges] / RARE)
     return add_up(graph.targets[edges], flows, graph.size)[size:]
+
+
+def _has_one_true_end(chain: Graph, model: Process) -> bool:
+    """Whether the embedded chain ends up in a single closed class, which the model does not leave either."""
+    trapped = recurrent(chain) & reachable(chain, model.start != 0)
+    is_single = len(np.unique(chain.analysis(classes).of_state[trapped])) == 1
+    return is_single and bool(recurrent(model.steps())[trapped].all())
 
 
 def _with_counters(problem: DurationProblem, model: Process) -> Process:

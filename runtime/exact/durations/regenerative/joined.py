@@ -18,7 +18,7 @@ RARE = 2.0**-100
 
 
 class Assembled(Process):
-    """A process that is given by its parts, has no state space, and never passes a cut-off."""
+    """A process that is given by its parts and never passes a cut-off. It has a `space` only if `joined`."""
 
     def __init__(self, graph: Graph, clocks: list[GeneralClock], start: Floats) -> None:
         self.graph = graph
@@ -42,7 +42,9 @@ def joined(model: Process, beside: Process, births: Births, births_by_firing: li
         for own, other, born in zip(model.clocks, beside.clocks, births_by_firing, strict=True)
     ]
     start = np.append(model.start, np.zeros(beside.graph.size))
-    return Assembled(_side_by_side(model.graph, beside.graph, births), clocks, start)
+    both = Assembled(_side_by_side(model.graph, beside.graph, births), clocks, start)
+    both.space = model.space
+    return both
 
 
 def _side_by_side(first: Graph, second: Graph, births: Births) -> Graph:

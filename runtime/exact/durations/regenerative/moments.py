@@ -130,7 +130,8 @@ class MomentSolver:
 
     def _marked(self, order: int) -> Moments:
         """The embedded chain keeps only the first three moments of a far tail, which must not decide more."""
-        if order and any(
+        is_at_stake = order > 0 or self._problem.process is None
+        if is_at_stake and any(
             clock.started.any() and clock.law.tail_index < math.inf for clock in self._ends.clocks
         ):
             raise _too_heavy(order)
