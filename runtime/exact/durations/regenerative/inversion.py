@@ -29,14 +29,10 @@ from sojourn.runtime.exact.durations.regenerative.transform import Transform
 from sojourn.runtime.exact.regenerative.laplace import rhythms
 from sojourn.runtime.exact.regenerative.problem import SLACK
 
-_WORTH_A_TILT = math.log(1e-2)
-"""Without a tilt, the error is about 1e-12 of the whole weight. A tail above this share can afford that."""
-_LOOSER = 4.0
-"""A line is used again if its bound is within so many e-folds of the best."""
 _MOST_E_FOLDS = 256
 """Of a tilt towards early times, by the time t; twice as many towards late ones. More would underflow."""
-_MOST_LIFE_E_FOLDS = 2000.0
-"""Of a tilt over the longest life. Each few need a panel."""
+_MOST_LIFE_E_FOLDS, _MOST_HEAVY_E_FOLDS = 2000.0, 200.0
+"""Of a tilt over the longest life; each few need a panel. A heavy tail allows one only as it is cut off."""
 _LEFT_OUT = 1e-13
 """The share of the bound that may be too faint to follow. Rounding takes about as much."""
 _RETREAT = 0.9
@@ -45,12 +41,29 @@ _PERIODS = np.arange(100)
 """Each is damped by two e-folds or more, so no polynomial gains from later ones."""
 
 
+class _Standard(NamedTuple):
+    """What a line must offer at a time."""
+
+    stretch: float
+    """The least L / t."""
+    looseness: float
+    """Its bound may be so many e-folds above the best, which spares a tilt or a new line."""
+
+
+_USUAL = _Standard(LEAST_STRETCH, 4.0)
+"""The error is about 1e-12 of the bound, so most answers can afford this."""
+_GENTLE = _Standard(MOST_STRETCH / 2, 1.0)
+"""Twice the terms, and up to a thousand times less rounding."""
+
+
 class Value(NamedTuple):
     """An answer, with a bound on the weight of the durations that have passed a cut-off by its time."""
 
     value: float
     error: float
     lost: float = math.inf
+    is_settled: bool = True
+    """Whether more terms of the series would not lessen the error."""
 
 
 class Inversion:
@@ -61,36 +74,56 @@ class Inversion:
         self._moments = moments
         clocks = [clock for clock in ends.clocks if clock.started.any()]
         self._process = Assembled(ends.graph, clocks, problem.followed.start)
-        self._has_light_tails = not any(clock.law.is_heavy_tailed for clock in clocks)
+        self.has_heavy_tail = any(clock.law.is_heavy_tailed for clock in clocks)
         self._lines: list[Line] = []
         self._transform = functools.lru_cache(2)(lambda reach: Transform(moments.steps(reach)))
         self._real = functools.cache(lambda reach, damping: self._transform(reach).real(damping))
 
     def below(self, time: float, compared_with: float) -> Value:
         """W[0 < T < t]."""
-        line = self._line(time, early=True, late=False)
-        found = self._summed(line, time, 1, lambda value: max(abs(value), compared_with))
-        error = found.error + line.other_periods(time) + self._left_out(line)
-        return Value(found.value, error + line.relative_error * abs(found.value), line.lost_by(time))
+        return self._sharpest(lambda line: self._below(line, time, compared_with), time, [-1], compared_with)
 
     def density(self, time: float, compared_with: float) -> Value:
-        """From the right. A sum up to the frequency ω sees each duration through a kernel of height ω / π."""
-        line = self._line(time, early=True, late=True)
-        found = self._summed(line, time, 0, lambda value: max(abs(value), compared_with))
-        error = (
-            found.error
-            + (line.other_periods(time) + self._left_out(line)) * found.highest_frequency / math.pi
+        """From the right."""
+        return self._sharpest(
+            lambda line: self._density(line, time, compared_with), time, [-1, 1], compared_with
         )
-        return Value(found.value, error + line.relative_error * abs(found.value), line.lost_by(time))
 
     def above(self, time: float, order: int, compared_with: float) -> Value:
-        """W[(T - t)^k; T > t].
+        """W[(T - t)^k; T > t]."""
+        # The lives that are too long to follow are bounded only in weight, which says little of a heavy tail.
+        signs = [] if order and self.has_heavy_tail else [1]
+        return self._sharpest(
+            lambda line: self._above(line, time, order, compared_with), time, signs, compared_with
+        )
 
-        It differs from k! times the (k + 1)th integral of the density by a sign, and by the polynomial
-        W[(T - t)^k]. That stands at t and after it if the line is right of 0, and otherwise in earlier
-        periods.
+    def _sharpest(
+        self, read: Callable[[Line], Value], time: float, signs: list[int], compared_with: float
+    ) -> Value:
+        """Reads the usual line, and also a gentler one if it is rounding that limits the answer."""
+        found = read(self._line(time, signs, _USUAL))
+        is_met = found.error <= self._problem.tolerance / SLACK * max(found.value, compared_with)
+        if is_met or not found.is_settled or found.value <= found.error:
+            return found
+        return min(found, read(self._line(time, signs, _GENTLE)), key=lambda each: each.error)
+
+    def _below(self, line: Line, time: float, compared_with: float) -> Value:
+        found = self._summed(line, time, 1, lambda value: max(abs(value), compared_with))
+        error = found.error + line.other_periods(time) + self._left_out(line)
+        return Value(found.value, error, line.lost_by(time), found.is_settled)
+
+    def _density(self, line: Line, time: float, compared_with: float) -> Value:
+        """A sum up to the frequency ω sees each duration through a kernel of height ω / π."""
+        found = self._summed(line, time, 0, lambda value: max(abs(value), compared_with))
+        weight = line.other_periods(time) + self._left_out(line)
+        error = found.error + weight * found.highest_frequency / math.pi
+        return Value(found.value, error, line.lost_by(time), found.is_settled)
+
+    def _above(self, line: Line, time: float, order: int, compared_with: float) -> Value:
+        """It differs from k! times the (k + 1)th integral of the density by a sign, and by a polynomial.
+
+        That is W[(T - t)^k]. It stands at t and after it if the line is right of 0, and otherwise before t.
         """
-        line = self._line(time, early=False, late=True)
         polynomial, error = self._polynomial(line, time, order)
         factor = (-1) ** (order + 1) * math.factorial(order)
 
@@ -102,9 +135,8 @@ class Inversion:
         # In the other periods, (T - t)^k is at most (k / eθ)^k exp(θ (T - t)), or else T^k + t^k.
         spread = moments[order] / moments[0] + (time + 2 * line.half_period) ** order if order else 1.0
         tilted = (order / (math.e * line.tilt)) ** order if line.tilt else spread
-        error += abs(factor) * (found.error + line.relative_error * abs(found.value))
-        error += line.other_periods(time) * tilted + self._left_out(line) * spread
-        return Value(polynomial + factor * found.value, error)
+        error += abs(factor) * found.error + line.other_periods(time) * tilted + self._left_out(line) * spread
+        return Value(polynomial + factor * found.value, error, is_settled=found.is_settled)
 
     def _polynomial(self, line: Line, time: float, order: int) -> tuple[float, float]:
         """W[(T - t)^k], summed over the periods in which the series holds it, and its error."""
@@ -132,14 +164,14 @@ class Inversion:
     def _left_out(self, line: Line) -> float:
         return left_out(self._moments.up_to(0).steps, line.reach.depth)
 
-    def _line(self, time: float, early: bool, late: bool) -> Line:
-        """A line for this time, which may be tilted towards `early` times or `late` ones."""
-        half_period = 2.0 ** math.ceil(math.log2(LEAST_STRETCH * time))
-        signs = [-1] * early + [1] * (late and self._has_light_tails)
-        tilt, log_bound, depth = self._best_tilt(time, half_period, signs)
+    def _line(self, time: float, signs: list[int], standard: _Standard) -> Line:
+        """A line for this time. Its tilt, if it has one, has one of these signs."""
+        half_period = 2.0 ** math.ceil(math.log2(standard.stretch * time))
+        tilt, log_bound, depth = self._best_tilt(time, signs, standard)
         for line in self._lines:
             suits = line.serves(time) and line.reach.depth >= depth and np.sign(line.tilt) in (0, *signs)
-            if suits and line.log_bound(time) <= log_bound + _LOOSER:
+            is_tight = line.log_bound(time) <= log_bound + standard.looseness
+            if suits and is_tight and line.half_period >= standard.stretch * time:
                 return line
         # Well to the left of 0, nothing of the moments' size has to be subtracted from a tail.
         while tilt > 0 and not is_clear_of_zero(half_period, tilt) and 2 * half_period <= MOST_STRETCH * time:
@@ -152,16 +184,17 @@ class Inversion:
             # The finer tables put the singularity a little nearer than those of the search did.
             tilt = max(0.0, min(tilt - 1 / time, _RETREAT * tilt))
 
-    def _best_tilt(self, time: float, half_period: float, signs: list[int]) -> tuple[float, float, float]:
+    def _best_tilt(self, time: float, signs: list[int], standard: _Standard) -> tuple[float, float, float]:
         """The tilt, the logarithm of its bound, and a depth that leaves out only rounding of that."""
         moments = self._moments.up_to(0)
+        half_period = 2.0 ** math.ceil(math.log2(LEAST_STRETCH * time))
         whole = math.log(moments.values[0, KEPT])
         for depth in DEPTHS:
             tilt, log_bound = 0.0, whole
             for sign in signs:
                 reach = Reach(depth) if sign > 0 else reach_of(half_period, 0.0, depth)
                 found = self._searched(reach, time, sign * 2 / half_period)
-                if found[1] < min(log_bound, whole + _WORTH_A_TILT):
+                if found[1] < min(log_bound, whole - standard.looseness):
                     tilt, log_bound = found
                     break
             if left_out(moments.steps, depth) <= _LEFT_OUT * math.exp(log_bound):
@@ -181,7 +214,10 @@ class Inversion:
         most = _MOST_E_FOLDS / abs(unit * time)
         if unit > 0:
             longest = max(life.times[-1] for life in self._moments.steps(reach).lives)
-            most = min(2 * most, _MOST_LIFE_E_FOLDS / (unit * longest))
+            e_folds = _MOST_HEAVY_E_FOLDS if self.has_heavy_tail else _MOST_LIFE_E_FOLDS
+            most = min(2 * most, e_folds / (unit * longest))
+        if most < 1:
+            return 0.0, math.inf
         low, high = -1, 0
         while 2 * high + 1 <= most and falls_after(high):
             low, high = high, 2 * high + 1

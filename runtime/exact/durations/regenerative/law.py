@@ -70,7 +70,7 @@ class RegenerativeLaw:
 class _FirstThatCovers:
     """Under constant clocks, the transform serves only where the delay equations decline."""
 
-    def __init__(self, constant: Law, renewal: Law) -> None:
+    def __init__(self, constant: Law, renewal: "_RenewalLaw") -> None:
         self._constant, self._renewal = constant, renewal
 
     def estimate(self, requests: list[DurationRequest]) -> list[Cut | SojournError]:
@@ -81,7 +81,16 @@ class _FirstThatCovers:
         for i, answer in zip(rest, self._renewal.estimate([requests[i] for i in rest]), strict=True):
             if i not in answers or isinstance(answer, Cut):
                 answers[i] = answer
-        return [answers[i] for i in range(len(requests))]
+        return [self._with_later_losses(request, answers[i]) for i, request in enumerate(requests)]
+
+    def _with_later_losses(self, request: DurationRequest, answer: Cut | SojournError) -> Cut | SojournError:
+        """The delay equations count only what passes a cut-off by the request's time."""
+        if request.kind != "above" or isinstance(answer, SojournError):
+            return answer
+        try:
+            return answer._replace(lost=max(answer.lost, self._renewal.weight(LOST)))
+        except SojournError as failure:
+            return failure
 
 
 class _Onward:
@@ -130,7 +139,7 @@ class _RenewalLaw:
         if self._is_infinite(order):
             return _INFINITE
         at_once = 0.0 if order else self._at_once
-        return self._finished(self._moment(order), _MOMENTS, at_once + self._weight(ENDLESS))
+        return self._finished(self._moment(order), _MOMENTS, at_once + self.weight(ENDLESS))
 
     def _is_infinite(self, order: int) -> bool:
         return order > 0 and (self._has_endless or self._moments.is_infinite(order))
@@ -144,7 +153,7 @@ class _RenewalLaw:
                 return _INFINITE
             case "above":
                 found = self._inverted(request) if time else self._moment(order)
-                return self._finished(found, _INVERSION if time else _MOMENTS, self._weight(ENDLESS))
+                return self._finished(found, _INVERSION if time else _MOMENTS, self.weight(ENDLESS))
             case "below" if time:
                 return self._finished(self._inverted(request), _INVERSION, self._at_once)
             case "below":
@@ -203,10 +212,12 @@ class _RenewalLaw:
         error = found.error + self._rates.error_in(value)
         lost = found.lost if self._can_meet(LOST) else 0.0
         if math.isinf(lost):
-            lost = self._weight(LOST)
-        return Cut(Estimate(value, error, algorithm, self._rates.born.note), lost)
+            lost = self.weight(LOST)
+        # A heavy tail reaches every time, so under it a value that is lost in its error is not 0.
+        earns = error > 0 and value <= error and self._inversion.has_heavy_tail
+        return Cut(Estimate(value, error, algorithm, self._rates.born.note, earns=earns), lost)
 
-    def _weight(self, outcome: int) -> float:
+    def weight(self, outcome: int) -> float:
         """Of the durations that are lost, which is a bound; or of those that are endless, if they count."""
         if not (self._has_endless if outcome == ENDLESS else self._can_meet(outcome)):
             return 0.0

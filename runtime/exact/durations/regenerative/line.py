@@ -35,6 +35,8 @@ _CLEAR = 4.0
 """Of -σ L. The period before t then counts 3,000 times less than t itself."""
 _UNDERFLOW = 600.0
 """exp(-_UNDERFLOW) is near the end of the floats."""
+_STEP_ROUNDINGS = 8
+"""The noise of a duration of one step, in roundings of its transform."""
 _MOST_TERMS = 60_000
 _FURTHER_SECONDS = 2.0
 """Nominal seconds for the terms that only sharpen an answer."""
@@ -56,8 +58,10 @@ class Sum(NamedTuple):
 
     value: float
     error: float
-    """From the terms that were not summed, and from rounding."""
+    """From the terms that were not summed, from rounding, and from the tables."""
     highest_frequency: float
+    is_settled: bool = False
+    """Whether the terms that were not summed add as little as was asked, or as rounding can show."""
 
 
 def plain_damping(half_period: float) -> float:
@@ -118,15 +122,18 @@ class Line:
         """Chernoff's bound on the durations that have passed a cut-off by then. Call `summed` first."""
         return self._lost * math.exp(self.damping * time) if self.damping > 0 else math.inf
 
-    @property
-    def relative_error(self) -> float:
+    def _relative_error(self) -> float:
         """What the tables' own errors, which are the same at every frequency, do to a value.
 
         They act as rounding does at frequency 0, but as a change of the model, which the sum does not
         magnify.
         """
         size = abs(self._values[0])
-        return self._round_off * max(1.0, float(self._noise[0] / (8 * EPSILON * size))) if size else 0.0
+        return (
+            self._round_off * max(1.0, float(self._noise[0] / (_STEP_ROUNDINGS * EPSILON * size)))
+            if size
+            else 0.0
+        )
 
     def summed(self, wanted: Series, allowed: Callable[[float], float]) -> Sum:
         """Adds terms until their error is `allowed` for the value, or is rounding, or they cost too much."""
@@ -135,7 +142,7 @@ class Line:
         count = max(series.fewest_terms(contour), needed)
         most = min(_MOST_TERMS, max(series.GROWTH**2 * count, _FURTHER_SECONDS / self._transform.seconds))
         best = Sum(0.0, math.inf, 0.0)
-        while count <= most:
+        while count <= most and not best.is_settled:
             terms = self._terms(wanted, math.ceil(count))
             value, unsettled, rounding = (
                 float(x[0]) for x in series.summed(terms, count, contour, wanted.may_break)
@@ -144,9 +151,9 @@ class Line:
             moved = abs(value - best.value)
             if math.isinf(unsettled) and moved <= best.error:
                 unsettled = best.error + moved
-            best = Sum(value, unsettled + rounding, math.pi * count / self.half_period)
-            if unsettled <= max(allowed(value), series.NOISE_FLOOR * rounding):
-                break
+            error = unsettled + rounding + self._relative_error() * abs(value)
+            is_settled = unsettled <= max(allowed(value), series.NOISE_FLOOR * rounding)
+            best = Sum(value, error, math.pi * count / self.half_period, is_settled)
             count *= series.GROWTH
         return best
 
