@@ -10,7 +10,6 @@ from sojourn.compiler.ir.distributions import Density
 from sojourn.compiler.markov.process import GeneralClock, Process
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
-from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.chain import TruncatedChain
 from sojourn.runtime.exact.durations.phase_type import PhaseTypeLaw
@@ -80,7 +79,10 @@ class Round:
     def _new_law(self) -> Law:
         if not self.has_clocks:
             return PhaseTypeLaw(self.problem)
-        raise NotCovered.at(None, "a duration is exact only where every time has phases")
+        # This loads SciPy, which a plain chain does not need.
+        from sojourn.runtime.exact.durations.regenerative.law import RegenerativeLaw
+
+        return RegenerativeLaw(self.problem)
 
 
 class Course(Protocol):
