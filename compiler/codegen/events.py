@@ -2,14 +2,14 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from sojourn.compiler.codegen.draws import LAW_NUMBERS
-from sojourn.compiler.codegen.expressions import Block, Source, module_of
-from sojourn.compiler.codegen.families import Body, Family, Member, families
+from sojourn.compiler.codegen.expressions import Source, module_of
+from sojourn.compiler.codegen.families import Body, Member, families
+from sojourn.compiler.codegen.printer import Printer, fill
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.model import Event, Flat, Outcome
 from sojourn.compiler.ir.terms import DRAW, ONE, ZERO, Term, apply
@@ -100,15 +100,14 @@ class Program:
         )
 
 
-class _Printer:
+class _Printer(Printer):
     """Prints the module that `Code` describes, with one method for each of its functions."""
 
     def __init__(self, flat: Flat, outcomes: list[Outcome], tables: Tables) -> None:
         self._flat = flat
         self._outcomes = outcomes
         self._tables = tables
-        self.lines_per_state = 0
-        self.source = Source(reserved=2 * len(flat.variables))
+        super().__init__(Source(reserved=2 * len(flat.variables)))
         self.source.add(f"width = {len(flat.variables)}", 0)
         self.source.add(f"events = {len(flat.events)}", 0)
         self.source.add(f"draws = {len(tables.draw_law) > 0}", 0)
@@ -119,47 +118,6 @@ class _Printer:
         self._rekey()
         self._switch()
         self._instant()
-
-    def _open(self, signature: str) -> Block:
-        self.source.add(f"def {signature}:", 0)
-        return Block(self.source)
-
-    def _for_each(self, block: Block, gathered: list[Family], write: Callable[[Body], None]) -> None:
-        """Print code that runs for every member."""
-        for family in gathered:
-            before = len(self.source.lines)
-            write(family.each(block))
-            self.lines_per_state += (len(self.source.lines) - before) * len(family.members)
-
-    def _dispatch(self, on: str, count: int, members: list[Member], write: Callable[[Body], None]) -> None:
-        """Print code that runs for the member, if any, whose number is `on`, which is less than `count`."""
-        gathered = families(members)
-        if not any(family.is_rolled for family in gathered):
-            self._branch(on, sorted((each.members[0].number, each) for each in gathered), write)
-            return
-        cases, rows = [-1] * count, [0] * count
-        for case, family in enumerate(gathered):
-            for row, member in enumerate(family.members):
-                cases[member.number] = case
-                rows[member.number] = row
-        self.source.add(f"family = int(p[{self.source.place_numbers(cases)} + {on}])")
-        self.source.add(f"i = int(p[{self.source.place_numbers(rows)} + {on}])")
-        self._branch("family", list(enumerate(gathered)), write)
-
-    def _branch(
-        self, on: str, cases: Sequence[tuple[int, Family]], write: Callable[[Body], None], depth: int = 1
-    ) -> None:
-        """Binary search, which stays quick in the interpreter too."""
-        if len(cases) == 1:
-            ((number, family),) = cases
-            self.source.add(f"if {on} == {number}:", depth)
-            write(family.one(Block(self.source, depth + 1)))
-        elif cases:
-            half = len(cases) // 2
-            self.source.add(f"if {on} < {cases[half][0]}:", depth)
-            self._branch(on, cases[:half], write, depth + 1)
-            self.source.add("else:", depth)
-            self._branch(on, cases[half:], write, depth + 1)
 
     def _rates(self) -> None:
         def write(body: Body) -> None:
@@ -177,7 +135,7 @@ class _Printer:
 
     def _chances(self) -> None:
         def write(body: Body) -> None:
-            _fill("chance", body)
+            fill("chance", body)
             body.block.add("return True")
 
         members = []
@@ -197,7 +155,7 @@ class _Printer:
                 args = tuple(arg for draw in outcome.draws for arg in draw.args)
                 members.append(Member(number, args, _span(first_argument, number)))
         block = self._open("draw_arguments(outcome: int, s: Floats, p: Floats, argument: Floats) -> None")
-        self._dispatch("outcome", len(self._outcomes), members, functools.partial(_fill, "argument"))
+        self._dispatch("outcome", len(self._outcomes), members, functools.partial(fill, "argument"))
         block.add("pass")
 
     def _update(self) -> None:
@@ -268,11 +226,6 @@ class _Printer:
         block = self._open("instant(s: Floats, p: Floats) -> int")
         self._for_each(block, families(members, keep_order=True), write)
         block.add(f"return {NONE_ENABLED}")
-
-
-def _fill(array: str, body: Body) -> None:
-    for place, value in zip(body.places, body.values, strict=True):
-        body.block.add(f"{array}[{place}] = {value.number}")
 
 
 def _span(starts: Longs, item: int) -> tuple[int, ...]:
