@@ -176,6 +176,9 @@ class Block:
             return Printed(f"p[{self.source.place(term)}]", is_total(term))
         if term.op == "var":
             return self.named(f"s[{term.value}]", True)
+        if term.op in ("place", "duration"):
+            # The function that is being printed has a parameter of this name.
+            return Printed(term.op, term.op == "place")
         if term.op == "draw":
             return Printed(f"d[{self._draws[term.value]}]", False)
         return self.combine(term, [self._printed[arg] for arg in term.args])

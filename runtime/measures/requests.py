@@ -198,7 +198,42 @@ class DurationRequest(NamedTuple):
     """An answer far below this needs no digits of its own."""
 
 
-SampledRequest = Request | QuantileRequest
+class LengthRequest(NamedTuple):
+    """W[x^power; given], for terms over a duration's length. W is as in `DurationRequest`.
+
+    Only a method that samples is asked this and the next two, since it can count any function of the length.
+    """
+
+    duration: BoundDuration
+    x: BoundTerm | None = None
+    """None stands for 1."""
+    given: BoundTerm | None = None
+    time: float | None = None
+    """For a passage: a time beyond which all its lengths count alike, if there is one."""
+    power: int = 1
+    between: tuple[float, float] | None = None
+    """If set, it stands in place of the terms: the lengths strictly between these two count 1 each."""
+
+
+class LengthQuantileRequest(NamedTuple):
+    """Where the distribution of the values that `of` would add up crosses `level`."""
+
+    of: LengthRequest
+    level: float
+
+
+class DensityRequest(NamedTuple):
+    """The derivative of W[T <= at] from the right."""
+
+    duration: BoundDuration
+    at: float
+    window: float = 0.0
+    """The widest stretch after `at` that is looked at. The simulator chooses it from the model's times."""
+
+
+LinearRequest = Request | LengthRequest
+"""What a sample answers with a mean."""
+SampledRequest = LinearRequest | QuantileRequest | LengthQuantileRequest | DensityRequest
 """What the simulator answers."""
 AnyRequest = SampledRequest | DurationRequest
 

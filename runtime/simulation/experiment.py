@@ -5,7 +5,7 @@ import dataclasses
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,15 +14,16 @@ from sojourn.compiler.codegen.events import program_of
 from sojourn.compiler.codegen.expressions import Block, Source
 from sojourn.compiler.codegen.step import new_step
 from sojourn.compiler.ir.distributions import Constant, Exponential
+from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.markov.connectivity import can_reach
-from sojourn.compiler.markov.exploration import explore
-from sojourn.grammar.base.array_types import Floats
+from sojourn.compiler.markov.exploration import StateSpace, explore
+from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
 from sojourn.grammar.base.machine import cores
 from sojourn.runtime import workers
-from sojourn.runtime.measures.requests import BoundTerm
-from sojourn.runtime.options import Options
+from sojourn.runtime.measures.requests import BoundTerm, LengthRequest
+from sojourn.runtime.options import SIMULATION_TOLERANCE, Options
 from sojourn.runtime.simulation.census import Census
 from sojourn.runtime.simulation.job import Job, Outcome, Start, run_job
 from sojourn.runtime.simulation.kernel import engine, sampling
@@ -31,6 +32,7 @@ from sojourn.runtime.simulation.kernel.survey import first_sizes
 from sojourn.runtime.simulation.kernel.tallies import (
     ALWAYS,
     BINS,
+    COUNT,
     FIRINGS,
     NEVER,
     REACH,
@@ -38,6 +40,9 @@ from sojourn.runtime.simulation.kernel.tallies import (
     TOTAL,
     Tallies,
 )
+
+if TYPE_CHECKING:
+    from sojourn.runtime.simulation.durations.plan import Plan
 
 _MOST_MAPPED_STATES = 50_000
 """A larger model is not searched for states that cannot reach a target."""
@@ -48,9 +53,11 @@ _FIRST_TERM = 2
 _REGULAR_SCV = 0.25
 """A clock that varies more than this forgets its phase within a cycle: exp(-2 pi^2 scv) is under 1%."""
 
+_States = dict[int, frozenset[bytes]]
+
 
 class Tally(NamedTuple):
-    """One sum that the runs keep: of the term `x` over time, or at the firings of `events`."""
+    """One sum that the runs keep: of `x` over time or at the firings of `events`, or of a `length`."""
 
     kind: int
     x: BoundTerm | None = None
@@ -60,6 +67,19 @@ class Tally(NamedTuple):
     time: float = math.inf
     start: float = 0.0
     histogram: bool = False
+    given: BoundTerm | None = None
+    length: LengthRequest | None = None
+
+    @property
+    def is_long_run(self) -> bool:
+        """Whether long runs keep it, rather than paths."""
+        if self.length:
+            return self.length.duration.duration.is_long_run
+        return self.kind in (TIME_AVERAGE, FIRINGS)
+
+    def bounds(self) -> list[BoundTerm]:
+        """Its terms over the state."""
+        return [bound for bound in (self.x, self.target, self.avoid, self.given) if bound]
 
 
 class Experiment:
@@ -72,7 +92,6 @@ class Experiment:
         self, instance: Instance, tallies: list[Tally], others: list[Tally], options: Options
     ) -> None:
         self.instance = instance
-        self.tallies = tallies
         self.options = options
         self.events = 0
         """How many have been simulated so far, probes apart."""
@@ -82,13 +101,26 @@ class Experiment:
         ]
         """The events whose times must be drawn and kept."""
         self.keeps_phase = any(law.scv < _REGULAR_SCV for law in instance.laws.values())
-        terms = [bound for tally in (*others, *tallies) for bound in (tally.x, tally.target, tally.avoid)]
-        observed = list(dict.fromkeys(filter(None, terms)))
+        lengths = [tally for tally in tallies if tally.length]
+        self.plan = _plan(instance, self.clock_events, lengths)
+        """None unless a duration is timed, or clocks belong to jobs."""
+        horizons = self.plan.horizons() if self.plan else {}
+        escorts = {each: Tally(REACH, target=each.condition, time=time) for each, time in horizons.items()}
+        of_states = list(dict.fromkeys([*(each for each in tallies if not each.length), *escorts.values()]))
+        self.tallies = of_states + lengths
+        self.state_tallies = len(of_states)
+        """How many come before those of lengths."""
+        observed = list({bound: None for tally in (*others, *of_states) for bound in tally.bounds()})
         self.places: dict[BoundTerm | None, int] = {
             bound: place for place, bound in enumerate(observed, _FIRST_TERM)
         }
         """Where each term lies among the observed values."""
-        observer = self._observer(observed)
+        bindings = [bound.constants for bound in observed]
+        observer = self._observer(observed, bindings)
+        constants = observer.values(bindings, [])
+        positions = {each: of_states.index(tally) for each, tally in escorts.items()}
+        hopeless, endless = _hopeless(instance, of_states)
+        tolerance = options.tolerance or SIMULATION_TOLERANCE
         self._job = Job(
             code=self.program.text,
             observer=observer.text(),
@@ -97,16 +129,18 @@ class Experiment:
             first_size=first_sizes(self.program.tables),
             timing=_timing(instance),
             clock_events=np.array(self.clock_events, np.int64),
-            tallies=self._table(observer.values([bound.constants for bound in observed], [])),
+            tallies=self._table(of_states, constants),
             step=new_step(self.program, instance),
-            hopeless=_hopeless(instance, tallies),
+            hopeless=hopeless,
+            endless=endless,
+            layout=self.plan.layout(constants, positions, tolerance) if self.plan else None,
             keeps_phase=self.keeps_phase,
             seed=options.seed,
         )
 
-    def _observer(self, observed: list[BoundTerm]) -> Source:
+    def _observer(self, observed: list[BoundTerm], bindings: list[Evaluator]) -> Source:
         """The module that evaluates these terms in a state, and tells the kernel which parts it can skip."""
-        is_long_run = self.tallies[0].kind in (TIME_AVERAGE, FIRINGS)
+        is_long_run = self.tallies[0].is_long_run
         source = Source()
         source.add(f"is_long_run = {is_long_run}", 0)
         source.add(f"traces_lines = {is_long_run and self.keeps_phase}", 0)
@@ -117,26 +151,33 @@ class Experiment:
         for binding, bound in enumerate(observed):
             source.binding = binding
             source.add(f"values[{self.places[bound]}] = {Block(source)(bound.term).number}")
+        if self.plan:
+            self.plan.print_into(source, bindings)
         return source
 
-    def _table(self, constants: Floats) -> Tallies:
+    def _table(self, tallies: list[Tally], constants: Floats) -> Tallies:
         """The tallies as the kernel reads them."""
-        tallies, places = self.tallies, self.places
-        has_bins = np.array([tally.histogram for tally in tallies])
+        places = self.places
+        has_bins = np.array([tally.histogram for tally in tallies], bool)
         events = range(len(self.instance.flat.events))
         counts_event = [event in (tally.events or ()) for event in events for tally in tallies]
         return Tallies(
             size=len(tallies),
-            kind=np.array([tally.kind for tally in tallies]),
-            value=np.array([places.get(tally.x, ALWAYS) for tally in tallies]),
-            target=np.array([places.get(tally.target, NEVER) for tally in tallies]),
-            avoid=np.array([places.get(tally.avoid, NEVER) for tally in tallies]),
-            time=np.array([tally.time for tally in tallies]),
-            start=np.array([tally.start for tally in tallies]),
+            kind=np.array([tally.kind for tally in tallies], np.int64),
+            value=np.array([places.get(tally.x, ALWAYS) for tally in tallies], np.int64),
+            target=np.array([places.get(tally.target, NEVER) for tally in tallies], np.int64),
+            avoid=np.array([places.get(tally.avoid, NEVER) for tally in tallies], np.int64),
+            given=np.array([places.get(tally.given, ALWAYS) for tally in tallies], np.int64),
+            time=np.array([tally.time for tally in tallies], float),
+            start=np.array([tally.start for tally in tallies], float),
             histogram=np.where(has_bins, (np.cumsum(has_bins) - 1) * BINS, -1),
             counts_event=np.array(counts_event, bool),
             constants=constants,
         )
+
+    def degrees(self) -> Floats:
+        """By tally: the power of a duration's length as which it grows, but at least 1."""
+        return np.maximum(1.0, [1.0] * self.state_tallies + (self.plan.degrees() if self.plan else []))
 
     def delay(self, parts: list[frozenset[int]]) -> None:
         """In all later runs, start each of these sets of events after a random delay of its own."""
@@ -160,9 +201,21 @@ class Experiment:
                     stop.set()
         for outcome in outcomes:
             if outcome.status == engine.FAULT:
-                raise faults.explain(self.program, self.instance, outcome.step, None)
+                raise self._explain(outcome)
+            if outcome.timed and outcome.timed.crowded and self._job.layout:
+                # Longer runs would only find the same at greater cost.
+                crowded = self._job.layout.crowded | outcome.timed.crowded
+                layout = dataclasses.replace(self._job.layout, crowded=crowded)
+                self._job = dataclasses.replace(self._job, layout=layout)
         self.events += sum(outcome.events for outcome in outcomes)
         return outcomes
+
+    def _explain(self, outcome: Outcome) -> SojournError:
+        if self.plan and outcome.timed and not outcome.step.fault[0]:
+            from sojourn.runtime.simulation.durations.faults import of_queue
+
+            return of_queue(self.plan, outcome.timed, outcome.step)
+        return faults.explain(self.program, self.instance, outcome.step, None)
 
     def probe(self, key: tuple[int, ...], start: Start, horizon: float, most_events: int) -> Outcome:
         """One run or path from a witness. Probes are brief, so they are computed here."""
@@ -176,15 +229,31 @@ class Experiment:
     def fault(self, position: int, outcomes: list[Outcome]) -> SojournError | None:
         """Why a tally could not be kept, if it could not."""
         tally = self.tallies[position]
+        if self.plan and tally.length:
+            from sojourn.runtime.simulation.durations.faults import of_tally
+
+            runs = [outcome.timed for outcome in outcomes if outcome.timed]
+            return of_tally(self.plan, position - self.state_tallies, runs)
         for flag, *state in (outcome.faulty[position].tolist() for outcome in outcomes):
             if flag < 0:
                 return SolveError.at(None, f"a simulated quantile is limited to {BINS:,} distinct values")
             if not flag:
                 continue
-            for bound in filter(None, (tally.target, tally.avoid, tally.x)):
+            for bound in filter(None, (tally.target, tally.avoid, tally.given, tally.x)):
                 if not math.isfinite(faults.in_state(bound.constants, state).or_nan(bound.term)):
                     return faults.undefined_in_state(bound.term, bound.constants, self.instance, state, None)
         return None
+
+
+def _plan(instance: Instance, clock_events: list[int], lengths: list[Tally]) -> "Plan | None":
+    if not lengths and not any(queue.owns_clocks for queue in instance.flat.queues):
+        return None
+    from sojourn.runtime.simulation.durations.plan import Counted, Plan
+
+    plan = Plan(
+        instance, clock_events, [Counted(each.length, each.histogram) for each in lengths if each.length]
+    )
+    return plan if plan.queues or plan.watches else None
 
 
 def _timing(instance: Instance) -> Timing:
@@ -209,26 +278,41 @@ def _timing(instance: Instance) -> Timing:
     )
 
 
-def _hopeless(instance: Instance, tallies: list[Tally]) -> dict[int, frozenset[bytes]]:
-    """By tally: the states from which its target cannot be reached, where the model is small enough to tell.
+def _hopeless(instance: Instance, tallies: list[Tally]) -> tuple[_States, _States]:
+    """By tally: the states that decide it without its target, and those of them that make it infinite.
 
-    A path that circles for ever without its target can be ended only by looking at the graph.
+    A path that circles for ever without its target can be ended only by looking at the graph, which is done
+    where the model is small enough. A count is decided once its events can fire no more, or must for ever.
     """
     targets = {
         position: tally.target
         for position, tally in enumerate(tallies)
-        if tally.target and tally.kind in (TOTAL, REACH) and tally.time == math.inf
+        if tally.target and tally.kind in (TOTAL, COUNT, REACH) and tally.time == math.inf
     }
-    hopeless: dict[int, frozenset[bytes]] = {}
+    hopeless: _States = {}
+    endless: _States = {}
     if not targets:
-        return hopeless
+        return hopeless, endless
     cuts = {variable: int(instance.initial[variable]) + _MAPPED_LEVELS for variable in instance.unbounded}
     with contextlib.suppress(SojournError):
         space = explore(instance, _MOST_MAPPED_STATES, cuts)
         beyond = ~(space.settled | space.vanishing)
         for position, target in targets.items():
-            goals = space.evaluate(target.term, target.constants) != 0
-            lost = np.flatnonzero(~can_reach(space.graph, goals | beyond)).tolist()
-            if lost:
-                hopeless[position] = frozenset(np.array(space.state(each), float).tobytes() for each in lost)
-    return hopeless
+            tally = tallies[position]
+            goals = beyond | (space.evaluate(target.term, target.constants) != 0)
+            silent = np.zeros(space.size, bool)
+            if tally.events is not None:
+                firing = beyond.copy()
+                firing[
+                    space.graph.sources()[np.isin(space.program.event_of[space.outcomes], tally.events)]
+                ] = True
+                silent = ~can_reach(space.graph, firing)
+            lost = _keys(space, ~can_reach(space.graph, goals | silent))
+            if lost or silent.any():
+                hopeless[position] = lost | _keys(space, silent)
+                endless[position] = frozenset() if tally.kind == REACH else lost
+    return hopeless, endless
+
+
+def _keys(space: StateSpace, states: Flags) -> frozenset[bytes]:
+    return frozenset(np.array(space.state(each), float).tobytes() for each in np.flatnonzero(states).tolist())

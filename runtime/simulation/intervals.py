@@ -90,7 +90,14 @@ class Distribution(NamedTuple):
         return float(share * (1 - share) / max(error, _ALIKE) ** 2) if len(self.values) > 1 else 0.0
 
     def quantile(self, level: float, scatter: float, bias: float, ends: tuple[float, float]) -> Estimate:
-        """The interval holds the values at which the distribution function may cross the level.
+        """The interval holds the values at which the distribution function may cross the level."""
+        low, value, high = self.crossings(level, scatter, bias, ends)
+        return Estimate(value, max(value - low, high - value), ALGORITHM)
+
+    def crossings(
+        self, level: float, scatter: float, bias: float, ends: tuple[float, float]
+    ) -> tuple[float, float, float]:
+        """The lowest value at which it may cross, that at which it does, and the highest.
 
         This is the inversion of its confidence band, as in Woodruff (1952).
 
@@ -105,7 +112,7 @@ class Distribution(NamedTuple):
             low = min(ends[0], value)
         if not (self.shares - margin >= level - _TIE).any():
             high = max(ends[1], value)
-        return Estimate(value, max(value - low, high - value), ALGORITHM)
+        return low, value, high
 
 
 def distribution_of(histograms: list[Floats]) -> Distribution:

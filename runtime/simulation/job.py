@@ -14,13 +14,16 @@ from sojourn.compiler.jit.kernels import kernel
 from sojourn.grammar.base.array_types import Floats, Longs
 from sojourn.grammar.base.refusals import TooLarge
 from sojourn.runtime.simulation.census import Findings, Witness
+from sojourn.runtime.simulation.durations.roster import Layout, Roster, Timed, no_jobs
 from sojourn.runtime.simulation.kernel import engine, survey
 from sojourn.runtime.simulation.kernel.clocks import NOW, Clocks, Timing
 from sojourn.runtime.simulation.kernel.engine import ABSORBED, BATCHES, EVENTS, Run
+from sojourn.runtime.simulation.kernel.jobs import absent, following
+from sojourn.runtime.simulation.kernel.jobs.follower import Follower
 from sojourn.runtime.simulation.kernel.lines import Lines
 from sojourn.runtime.simulation.kernel.sampling import stream
 from sojourn.runtime.simulation.kernel.survey import Survey
-from sojourn.runtime.simulation.kernel.tallies import BINS, TOTAL, Sums, Tallies, end_never
+from sojourn.runtime.simulation.kernel.tallies import BINS, Sums, Tallies, end_never
 
 SURVEYED_RUNS = 32
 """Later runs of a round hand back no survey, which keeps the memory flat."""
@@ -32,6 +35,8 @@ _FIRST_ROOM, _ROOM_GROWTH, _MOST_COPIES = 8, 8, 2**18
 """Copies of each clock that a run has room for. Every step looks at all that are running."""
 _WITNESS_ROOM = 2**17
 """Numbers kept for the witnesses of one run."""
+_JOBS_STREAM = 2**20
+"""Added to a run's key for the stream of `Jobs.random`. Those of its delays have lower numbers."""
 _WIDEST_OFFSET = 0.25
 """As a share of the horizon."""
 
@@ -53,7 +58,11 @@ class Job:
     tallies: Tallies
     step: Step
     hopeless: dict[int, frozenset[bytes]]
-    """By tally: the states from which its target cannot be reached."""
+    """By tally: the states in which it is decided without its target."""
+    endless: dict[int, frozenset[bytes]]
+    """By tally: those of the hopeless states from which it goes on earning for ever."""
+    layout: Layout | None
+    """If any queue is followed or duration timed. The tallies of lengths come after those of `tallies`."""
     keeps_phase: bool
     """Whether a clock is so regular that all runs may stay in step."""
     seed: int
@@ -68,6 +77,7 @@ class Start(NamedTuple):
     event: int = -1
     outcome: int = -1
     draw: int = -1
+    is_tallied: bool = True
 
 
 class Outcome(NamedTuple):
@@ -86,6 +96,7 @@ class Outcome(NamedTuple):
     """By tally: the values seen and their weights."""
     step: Step
     findings: Findings | None
+    timed: Timed | None = None
 
 
 def run_job(
@@ -99,9 +110,15 @@ def run_job(
 ) -> Outcome:
     """One long run or, if the horizon is 0, so many paths. The key ends in the run's number."""
     room = _FIRST_ROOM
+    roster = Roster(job.layout, bool(start), not start or start.is_tallied) if job.layout else None
     # The same stream gives the same path, so starting again with more room changes nothing.
     while True:
-        outcome = _run(job, key, horizon, paths, most_events, room, stop, start)
+        outcome = _run(job, key, horizon, paths, most_events, room, roster, stop, start)
+        if roster and roster.lacks_room:
+            if roster.grow() or (not start and roster.give_up_stays()):
+                continue
+            # A probe that cannot time its stays has not shown its effect.
+            return outcome._replace(status=engine.PAUSED if start and start.is_tallied else engine.FAULT)
         if outcome.status != engine.NEEDS_ROOM:
             return outcome
         room *= _ROOM_GROWTH
@@ -116,6 +133,7 @@ def _run(
     paths: int,
     most_events: int,
     room: int,
+    roster: Roster | None,
     stop: threading.Event | None,
     start: Start | None,
 ) -> Outcome:
@@ -132,21 +150,26 @@ def _run(
     lines = _new_lines(job, room)
     sums = _new_sums(job)
     surveyed = _new_survey(job, aside, offset, horizon, keeps_first=bool(start) or key[-1] % 2 == 0)
+    jobs = roster.start(stream(job.seed, *key, _JOBS_STREAM)) if roster else no_jobs()
     if start:
         _begin_at(start, step, run, clocks, sums, horizon)
         observer.observe(step.state.data, tallies.constants.data, sums.observed.data)
-    advance = kernel(engine.advance, np.inf, code, observer)
-    chunk = 1 + _CHUNK_WORK // (10 + code.events + code.width + tallies.size + room)
+    follower: Follower = following if roster else absent
+    advance = kernel(engine.advance, np.inf, code, observer, follower)
+    chunk = 1 + _CHUNK_WORK // (
+        10 + code.events + code.width + tallies.size + room + (roster.work if roster else 0)
+    )
     status = engine.PAUSED
     while (
         status in (engine.PAUSED, engine.LONG_PATH)
         and run.status[EVENTS] < most_events
         and not (stop and stop.is_set())
+        and not (roster and roster.is_too_slow(int(run.status[EVENTS])))
     ):
         until = min(most_events, int(run.status[EVENTS]) + chunk) if delays is None else 1
         status = advance(
-            code, observer, job.tables, job.timing, tallies, step, run, clocks, lines, sums, surveyed,
-            horizon, paths, until, bool(job.hopeless),
+            code, observer, follower, job.tables, job.timing, tallies, step, run, clocks, lines, sums,
+            surveyed, jobs, horizon, paths, until, bool(job.hopeless),
         )  # fmt: skip
         if delays is not None:
             # The first step has only started the clocks.
@@ -154,12 +177,24 @@ def _run(
             delays = None
         if status == engine.LONG_PATH:
             _close_hopeless(job, step, sums)
-    return Outcome(
+    outcome = Outcome(
         status, int(run.status[EVENTS]), float(clocks.time[NOW]), bool(run.status[ABSORBED]),
-        bool((run.random != random).any()), sums.sums.reshape(BATCHES, -1),
-        sums.faulty.reshape(tallies.size, -1), _histograms(tallies, sums), step,
+        bool((run.random != random).any()), sums.sums.reshape(BATCHES, tallies.size),
+        sums.faulty.reshape(tallies.size, code.width + 1), _histograms(tallies, sums), step,
         _findings(surveyed, clocks, lines, sums) if key[-1] < SURVEYED_RUNS else None,
     )  # fmt: skip
+    return _with_durations(outcome, roster, offset, horizon) if roster else outcome
+
+
+def _with_durations(outcome: Outcome, roster: Roster, offset: float, horizon: float) -> Outcome:
+    """Add the tallies of lengths. What an absorbed run leaves unfinished never ends, and has a rate of 0."""
+    first = outcome.sums.shape[1]
+    end = offset + horizon if horizon and not outcome.absorbed else 0.0
+    return outcome._replace(
+        sums=np.hstack([outcome.sums, roster.sums()]),
+        histograms=outcome.histograms | {first + tally: each for tally, each in roster.histograms().items()},
+        timed=roster.timed(end, horizon),
+    )
 
 
 def _histograms(tallies: Tallies, sums: Sums) -> dict[int, Floats]:
@@ -249,7 +284,7 @@ def _close_hopeless(job: Job, step: Step, sums: Sums) -> None:
     for tally, states in job.hopeless.items():
         if sums.open[tally] and state in states:
             sums.open[tally] = False
-            if job.tallies.kind[tally] == TOTAL:
+            if state in job.endless.get(tally, ()):
                 with np.errstate(invalid="ignore"):
                     end_never(job.tallies, sums, tally)
 

@@ -21,8 +21,10 @@ from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.measures.requests import (
     BoundQuery,
     BoundTerm,
-    NeverSeen,
+    LengthQuantileRequest,
+    LengthRequest,
     QuantileRequest,
+    Request,
     SampledRequest,
     unstable,
 )
@@ -34,7 +36,7 @@ from sojourn.runtime.simulation.job import ENDLESS_HORIZON, Outcome
 from sojourn.runtime.simulation.kernel import engine
 from sojourn.runtime.simulation.kernel.engine import BATCHES
 from sojourn.runtime.simulation.kernel.tallies import TIME_AVERAGE
-from sojourn.runtime.simulation.study import RUNS, Study, Wanted
+from sojourn.runtime.simulation.study import RUNS, AnyQuantile, Study, Wanted, nothing_counted
 from sojourn.runtime.simulation.tallying import Sample, Tangent, is_long_run, tally_of
 from sojourn.runtime.simulation.unseen import far_states, instability, ranges
 from sojourn.runtime.simulation.unseen.cycles import Cycles
@@ -135,6 +137,9 @@ class LongRuns(Study):
             return self._dephasing.growth
         usual = super().growth(shortfall)
         if self._unsettled():
+            # To follow a queue that grows without end can cost the square of the events, so no leap is made.
+            return _UNSETTLED_GROWTH if self.experiment.plan else max(_UNSETTLED_GROWTH, usual)
+        if self._outlasted():
             return max(_UNSETTLED_GROWTH, usual)
         if self.wants_more:
             return usual
@@ -199,6 +204,7 @@ class LongRuns(Study):
         """Whether the runs have settled so well that more of them would do as well as longer ones."""
         runs = len(self.outcomes)
         has_doubts = self.wants_more or self.chief or self._apart or self._needs_longer_runs()
+        has_doubts = has_doubts or any(each.timed and each.timed.stragglers.any() for each in self.outcomes)
         if self.rounds < 2 or has_doubts or runs * factor > _MOST_POOLED:
             return False
         return self._levels.fewest_samples(self.cone().variables) >= _AMPLE_SAMPLES * runs
@@ -214,7 +220,7 @@ class LongRuns(Study):
         return self.experiment.run((_ROUND_KEY, number), runs, horizon, 1, max(1, 2 * events // runs))
 
     def _needs_longer_runs(self) -> bool:
-        return bool((self._dephasing and self._dephasing.growth) or self._unsettled())
+        return bool((self._dephasing and self._dephasing.growth) or self._unsettled() or self._outlasted())
 
     def _needs_more_runs(self) -> bool:
         """Whether the runs' fates are decided near the start, so that longer runs would tell no more."""
@@ -267,7 +273,8 @@ class LongRuns(Study):
     def _add_up(self) -> None:
         kept = np.array([outcome.sums[self._warm_up :] for outcome in self.outcomes])
         time = self._horizon * (BATCHES - self._warm_up) / BATCHES
-        self.sample = Sample(f"runs {self.rounds}", kept.sum(axis=1).T, time, self.positions())
+        sample = Sample(f"runs {self.rounds}", kept.sum(axis=1).T, time, self.positions())
+        self.take_sample(sample, [[outcome] for outcome in self.outcomes])
         self._levels = Levels(self.experiment.census(self.outcomes))
 
     def _rising(self, share: float = _LEAST_RISE) -> set[int]:
@@ -287,6 +294,15 @@ class LongRuns(Study):
             if self.cone_of(query).variables & moving
             or any(map(self.cone_of(query).contains, self._drifting_cones))
         }
+
+    def _outlasted(self) -> list[BoundQuery]:
+        """The open queries in which durations that are too long for the runs would count for much."""
+        return [
+            query
+            for query in self.open_queries()
+            for request in self.wanted[query]
+            if isinstance(request, LengthRequest) and self.durations.unseen(request.duration).outlast(request)
+        ]
 
     def _refuse_unstable(self, is_last_chance: bool) -> bool:
         """Refuse what depends on a variable that is shown to rise for ever; returns whether any is."""
@@ -317,6 +333,8 @@ class LongRuns(Study):
         # trend within the runs, only shows that the earlier runs were too short.
         share = max(_LEAST_RISE, 1 - self._lengthening**-0.25)
         self.refuse(unsettled, self._unsettled(share).__contains__)
+        outlasted = self.past_cap("some of these durations outlast the runs, and did not end")
+        self.refuse(outlasted, self._outlasted().__contains__)
         return False
 
     def _find_cycles(self) -> Dephasing | None:
@@ -338,20 +356,33 @@ class LongRuns(Study):
         )
 
     def read_tangent(self, query: BoundQuery, tangent: Tangent) -> Reading:
-        unseen = self._unseen(query).allowance(tangent)
-        return Summary(self.sample.interval(tangent), self.sample.gradient(tangent), unseen)
+        interval, gradient = self.sample.interval(tangent), self.sample.gradient(tangent)
+        if not query.of_duration:
+            return Summary(interval, gradient, self._unseen(query).allowance(tangent))
+        lengths = self.durations.unseen(query.of_duration.duration)
+        unseen = lengths.in_runs(tangent, self._unseen(query).slowest(None))
+        return Summary(interval, gradient, unseen, bias=tangent.bias + lengths.bias(tangent))
 
-    def read_quantile(self, query: BoundQuery, request: QuantileRequest) -> Reading:
+    def read_quantile(self, query: BoundQuery, request: AnyQuantile) -> Reading:
+        if isinstance(request, LengthQuantileRequest):
+            return self.durations.quantile(request, self._unseen(query).slowest(None))
         position = self.sample.positions[tally_of(request)]
         histograms = [outcome.histograms[position] for outcome in self.outcomes]
         if not any(histogram.size for histogram in histograms):
-            return NeverSeen.at(
-                query.query.span, "the event of `seen_by` was not seen to fire in the long run"
-            )
+            return nothing_counted(query)
         distribution = intervals.distribution_of(histograms)
-        samples = self._unseen(query).samples_in(distribution, request.events)
+        share = self._share_given(request)
+        samples = self._unseen(query).samples_in(distribution, request.events, share)
         ends = ranges.whole_range(self.instance, request.x.term, request.x.constants)
-        return Quantile(distribution, request.level, ends, samples, self.sample.extent)
+        return Quantile(distribution, request.level, ends, samples, share * self.sample.extent)
+
+    def _share_given(self, request: QuantileRequest) -> float:
+        """The share of the time, or of the firings, in which a quantile's `given` holds."""
+        if not request.given:
+            return 1.0
+        whole = self.sample.mean(Request("steady", events=request.events)) if request.events else 1.0
+        holds = self.sample.mean(Request("steady", request.given, request.events))
+        return min(1.0, holds / whole) if holds else 1 / self._cost
 
     def find_effects(self) -> list[Effect]:
         for variable in far_states.candidates(self.instance, self.cone()):

@@ -69,7 +69,8 @@ def _step_seconds(instance: Instance, queries: int) -> float:
 
 def _affordable_events(task: Task) -> int:
     """The limit on events, lowered to what the allowance pays for. Messages name it, so it has two digits."""
-    calls = {query.query for query in task.queries}
+    # The measures of one duration are mostly counted together.
+    calls = {query.query.duration or query.query for query in task.queries}
     events = cost.remaining() / _step_seconds(task.instance, len(calls))
     return min(task.options.max_events, int(float(f"{min(events, task.options.max_events * 2):.2g}")))
 

@@ -11,7 +11,13 @@ import numpy as np
 
 from sojourn.compiler.ir.instance import Instance
 from sojourn.runtime.estimate import Estimate
-from sojourn.runtime.measures.requests import BoundQuery, QuantileRequest, Request, SampledRequest
+from sojourn.runtime.measures.requests import (
+    BoundQuery,
+    LengthQuantileRequest,
+    LengthRequest,
+    LinearRequest,
+    SampledRequest,
+)
 from sojourn.runtime.options import Options
 from sojourn.runtime.simulation import intervals
 from sojourn.runtime.simulation.census import Census, Levels
@@ -19,8 +25,8 @@ from sojourn.runtime.simulation.experiment import Tally
 from sojourn.runtime.simulation.intervals import ALGORITHM
 from sojourn.runtime.simulation.job import Outcome
 from sojourn.runtime.simulation.kernel import engine
-from sojourn.runtime.simulation.kernel.tallies import TOTAL
-from sojourn.runtime.simulation.study import RUNS, Study, Wanted
+from sojourn.runtime.simulation.kernel.tallies import COUNT, LENGTH, TOTAL
+from sojourn.runtime.simulation.study import RUNS, AnyQuantile, Study, Wanted, nothing_counted
 from sojourn.runtime.simulation.tallying import Sample, Tangent, is_long_run, tally_of
 from sojourn.runtime.simulation.unseen import ranges
 from sojourn.runtime.simulation.unseen.doubts import Quantile, Reading, Summary
@@ -122,7 +128,7 @@ class Paths(Study):
         self._is_certain = path.status == engine.FINISHED and not path.is_random
         if self._is_certain:
             self.outcomes = [path]
-            self.sample = Sample(f"paths {self._key}", path.sums[:1].T, 1.0, self.positions())
+            self.take_sample(Sample(f"paths {self._key}", path.sums[:1].T, 1.0, self.positions()), [[path]])
             self._levels = Levels(self.experiment.census([path]))
         return path
 
@@ -135,7 +141,8 @@ class Paths(Study):
         by_round = np.array([[each.sums[0] for each in outcomes] for outcomes in self._by_round])
         with np.errstate(invalid="ignore"):
             sums = by_round.sum(axis=0).T
-        self.sample = Sample(f"paths {self._key}", sums, float(sum(self._added)), self.positions())
+        sample = Sample(f"paths {self._key}", sums, float(sum(self._added)), self.positions())
+        self.take_sample(sample, [list(run) for run in zip(*self._by_round, strict=True)])
         self._levels = Levels(self._census())
 
     def _census(self) -> Census:
@@ -153,20 +160,25 @@ class Paths(Study):
         if self._is_certain:
             error = sum(abs(slope) * self._rounding(request) for request, slope in finite.items())
             return Estimate(tangent.value, error, ALGORITHM, _CERTAIN)
-        unseen = UnseenOnPaths(self.experiment, self.sample, self._levels).allowance(tangent)
-        return Summary(
-            self.sample.interval(tangent), self.sample.gradient(tangent), unseen, self._total(tangent)
-        )
+        if query.of_duration:
+            typical = self._levels.time / self.sample.extent
+            unseen = self.durations.unseen(query.of_duration.duration).on_paths(tangent, typical)
+        else:
+            unseen = UnseenOnPaths(self.experiment, self.sample, self._levels).allowance(tangent)
+        interval, gradient = self.sample.interval(tangent), self.sample.gradient(tangent)
+        return Summary(interval, gradient, unseen, self._total(tangent), tangent.bias)
 
     def _total(self, tangent: Tangent) -> int | None:
-        """The position of the tally, if the value is just a total."""
+        """The position of the tally, if the value is just a sum that a path without end can make infinite."""
         match list(tangent.slopes.items()):
-            case [(request, 1.0)] if tally_of(request).kind == TOTAL:
+            case [(request, 1.0)] if tally_of(request).kind in (TOTAL, COUNT, LENGTH):
                 return self.sample.positions[tally_of(request)]
         return None
 
-    def _rounding(self, request: Request) -> float:
+    def _rounding(self, request: LinearRequest) -> float:
         """On the only path. Each stay is a difference of two rounded times, added with one more rounding."""
+        if isinstance(request, LengthRequest):
+            return sys.float_info.epsilon * self.outcomes[0].events * abs(self.sample.mean(request))
         if tally_of(request).kind != TOTAL:
             return 0.0
         [path] = self.outcomes
@@ -176,14 +188,21 @@ class Paths(Study):
         size = abs(self.sample.mean(request)) + min(path.time, _horizon(request)) * max(map(abs, ends))
         return sys.float_info.epsilon * path.events * size
 
-    def read_quantile(self, query: BoundQuery, request: QuantileRequest) -> Reading:
+    def read_quantile(self, query: BoundQuery, request: AnyQuantile) -> Reading:
         position = self.sample.positions[tally_of(request)]
-        if self._is_certain:
-            return Estimate(float(self.outcomes[0].histograms[position][0, 0]), 0.0, ALGORITHM, _CERTAIN)
+        if self._is_certain and self.outcomes[0].histograms[position].size:
+            value = float(self.outcomes[0].histograms[position][0, 0])
+            is_sum = isinstance(request, LengthQuantileRequest) and math.isfinite(value)
+            rounding = sys.float_info.epsilon * self.outcomes[0].events * abs(value) if is_sum else 0.0
+            return Estimate(value, rounding, ALGORITHM, _CERTAIN)
+        if isinstance(request, LengthQuantileRequest):
+            return self.durations.quantile(request, None)
         by_run = zip(*self._by_round, strict=True)
         histograms = [np.hstack([each.histograms[position] for each in run]) for run in by_run]
+        paths = float(sum(histogram[1].sum() for histogram in histograms))
+        if not paths:
+            return nothing_counted(query)
         ends = ranges.whole_range(self.instance, request.x.term, request.x.constants)
-        paths = self.sample.extent
         return Quantile(intervals.distribution_of(histograms), request.level, ends, paths, paths)
 
     def find_effects(self) -> list[Effect]:
@@ -195,4 +214,4 @@ class Paths(Study):
 
 
 def _horizon(request: SampledRequest) -> float:
-    return math.inf if request.time is None else float(request.time)
+    return tally_of(request).time

@@ -19,16 +19,19 @@ from sojourn.runtime.measures.requests import (
     AnyRequest,
     BoundQuery,
     BoundTerm,
+    DensityRequest,
     DurationRequest,
+    LengthQuantileRequest,
+    LengthRequest,
+    LinearRequest,
     NeverSeen,
     QuantileRequest,
-    Request,
     SampledRequest,
 )
 from sojourn.runtime.options import Options
 from sojourn.runtime.simulation.long_runs import LongRuns
 from sojourn.runtime.simulation.paths import path_studies
-from sojourn.runtime.simulation.study import Part, Study, Wanted
+from sojourn.runtime.simulation.study import AnyQuantile, Part, Study, Wanted
 from sojourn.runtime.simulation.tallying import Tangent, is_long_run
 
 Answers = dict[BoundQuery, Estimate | SojournError]
@@ -41,7 +44,9 @@ class Simulator:
         self._instance = instance
         self._queries = queries
         self._options = options
-        self._terms = _SharedTerms(term for query in queries for term in query.query.state_terms())
+        self._terms = _SharedTerms(
+            instance, (term for query in queries for term in query.query.state_terms())
+        )
         self.studies: list[Study] = []
         self._study_of: dict[SampledRequest, Study] = {}
         self._parts: dict[BoundQuery, list[tuple[Study, Part, float]]] = {}
@@ -146,14 +151,19 @@ class Simulator:
         for request, slope in quantity.gradient:
             gradient[self._terms.shared(request)] += slope
         parts = []
-        slopes: dict[Study, dict[Request, float]] = defaultdict(dict)
+        slopes: dict[Study, dict[LinearRequest, float]] = defaultdict(dict)
+        biases: dict[Study, float] = defaultdict(float)
         for request, slope in gradient.items():
-            if isinstance(request, QuantileRequest):
-                parts.append((self._study_of[request], Part(query, request), abs(slope)))
+            study = self._study_of[request]
+            if isinstance(request, AnyQuantile):
+                parts.append((study, Part(query, request), abs(slope)))
             else:
-                slopes[self._study_of[request]][request] = slope
+                form = study.linear_form(request)
+                slopes[study] |= {each: slope * factor for each, factor in form.slopes.items()}
+                biases[study] += abs(slope) * form.bias
         return parts + [
-            (study, Part(query, Tangent(quantity.value, each)), 1.0) for study, each in slopes.items()
+            (study, Part(query, Tangent(quantity.value, each, biases[study])), 1.0)
+            for study, each in slopes.items()
         ]
 
     def _answers(self, answer_of: Callable[[Study, Part], Estimate | SojournError]) -> Answers:
@@ -194,15 +204,24 @@ class _SharedTerms:
     would otherwise look like new requests after every round.
     """
 
-    def __init__(self, given: Iterable[Term]) -> None:
+    def __init__(self, instance: Instance, given: Iterable[Term]) -> None:
+        self._instance = instance
         self._known = {term: term for term in given}
         self._by_shape: dict[Hashable, Term] = {}
 
     def shared(self, request: AnyRequest) -> SampledRequest:
-        """The same request, as it was first made."""
+        """The same request, as it was first made. A density's is also given its window."""
         assert not isinstance(request, DurationRequest), "only a numerical method is asked one"
+        if isinstance(request, LengthRequest | LengthQuantileRequest):
+            return request
+        if isinstance(request, DensityRequest):
+            from sojourn.runtime.simulation.durations.density import with_window
+
+            return with_window(self._instance, request)
         if isinstance(request, QuantileRequest):
-            return request._replace(x=self._bound(request.x))
+            return request._replace(
+                x=self._bound(request.x), given=request.given and self._bound(request.given)
+            )
         x, target, avoid = (each and self._bound(each) for each in (request.x, request.target, request.avoid))
         return request._replace(x=x, target=target, avoid=avoid)
 

@@ -4,13 +4,21 @@ import abc
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from sojourn.compiler.analysis.influence import Cone, Influence, union_of
 from sojourn.compiler.ir.instance import Instance
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
 from sojourn.runtime.estimate import Estimate
-from sojourn.runtime.measures.requests import BoundQuery, QuantileRequest, SampledRequest
+from sojourn.runtime.measures.requests import (
+    BoundQuery,
+    DensityRequest,
+    LengthQuantileRequest,
+    LinearRequest,
+    NeverSeen,
+    QuantileRequest,
+    SampledRequest,
+)
 from sojourn.runtime.options import Options
 from sojourn.runtime.simulation.experiment import Experiment, Tally
 from sojourn.runtime.simulation.intervals import ALGORITHM, RULE_OF_THREE
@@ -18,6 +26,9 @@ from sojourn.runtime.simulation.job import Outcome
 from sojourn.runtime.simulation.tallying import Sample, Tangent, tallies_for, tally_of
 from sojourn.runtime.simulation.unseen.doubts import Doubt, Quantile, Reading, Summary, doubts_of
 from sojourn.runtime.simulation.unseen.probes import MARGIN, Effect
+
+if TYPE_CHECKING:
+    from sojourn.runtime.simulation.durations.readings import Readings
 
 RUNS = 32
 """Enough for the mean of the runs to be nearly normal, and for Student's t to be within 4% of its limit."""
@@ -38,6 +49,7 @@ _SWAMPED = 0.25
 
 Wanted = dict[BoundQuery, list[SampledRequest]]
 """Requests, by the query that makes them."""
+AnyQuantile = QuantileRequest | LengthQuantileRequest
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +57,7 @@ class Part:
     """Something in a query's value that one study gives an interval for."""
 
     query: BoundQuery
-    statistic: Tangent | QuantileRequest
+    statistic: Tangent | AnyQuantile
 
 
 class Appraisal(NamedTuple):
@@ -61,6 +73,8 @@ class Study(abc.ABC):
 
     sample: Sample
     """The runs' sums, once there has been a round."""
+    durations: "Readings"
+    """The same for durations, if the runs time any."""
 
     def __init__(self, instance: Instance, wanted: Wanted, options: Options, others: list[Tally]) -> None:
         """The terms of `others` are observed too, so that studies of one model can share machine code."""
@@ -101,7 +115,7 @@ class Study(abc.ABC):
         """What the runs alone say of a value."""
 
     @abc.abstractmethod
-    def read_quantile(self, query: BoundQuery, request: QuantileRequest) -> Reading:
+    def read_quantile(self, query: BoundQuery, request: AnyQuantile) -> Reading:
         """What the runs alone say of a quantile."""
 
     @abc.abstractmethod
@@ -156,16 +170,37 @@ class Study(abc.ABC):
             return self.refusals[query]
         if fault := self.experiment.fault(self.sample.positions[tally_of(request)], self.outcomes):
             return fault
-        if isinstance(request, QuantileRequest):
+        if isinstance(request, AnyQuantile):
             reading = self.read_quantile(query, request)
             estimate = reading.with_doubts([]) if isinstance(reading, Quantile | Summary) else reading
             return estimate._replace(note="") if isinstance(estimate, Estimate) else estimate
+        if isinstance(request, DensityRequest):
+            from sojourn.runtime.simulation.durations import density
+
+            refusal = density.refusal(self.instance, request, query.query.span)
+            return refusal or self.sample.interval(self.linear_form(request))._replace(note="")
         mean = self.sample.mean(request)
         if math.isnan(mean):
             return SolveError.at(query.query.span, "this total has no value: paths gain and lose without end")
         if math.isinf(mean):
             return Estimate(mean, 0.0, ALGORITHM)
         return self.sample.interval(Tangent(mean, {request: 1.0}))._replace(note="")
+
+    def linear_form(self, request: LinearRequest | DensityRequest) -> Tangent:
+        """The request as a combination of means."""
+        if isinstance(request, DensityRequest):
+            from sojourn.runtime.simulation.durations import density
+
+            return density.tangent_of(request, self.sample)
+        return Tangent(self.sample.mean(request), {request: 1.0})
+
+    def take_sample(self, sample: Sample, runs: list[list[Outcome]]) -> None:
+        """Read from these sums from now on. `runs` holds, for each run, what its rounds gave."""
+        self.sample = sample
+        if self.experiment.plan:
+            from sojourn.runtime.simulation.durations.readings import Readings
+
+            self.durations = Readings(self.experiment.plan, sample, runs)
 
     def appraise(self, parts: list[Part]) -> None:
         """Give each part an error, allowing for the probes' effects if these runs have been probed."""
@@ -228,7 +263,7 @@ class Study(abc.ABC):
         )
 
     def _read(self, part: Part) -> Reading:
-        if isinstance(part.statistic, QuantileRequest):
+        if isinstance(part.statistic, AnyQuantile):
             return self.read_quantile(part.query, part.statistic)
         return self.read_tangent(part.query, part.statistic)
 
@@ -324,6 +359,13 @@ class Study(abc.ABC):
             f"within the limit on simulated events, {self.experiment.options.max_events:,}",
             "raise it with --max-events",
         )
+
+
+def nothing_counted(query: BoundQuery) -> NeverSeen:
+    """The refusal of a quantile of the state whose histogram is empty."""
+    if query.given:
+        return NeverSeen.at(query.given.term.span, "this `given` was not seen to hold")
+    return NeverSeen.at(query.query.span, "the event of `seen_by` was not seen to fire in the long run")
 
 
 def _with_note(estimate: Estimate, note: str) -> Estimate:

@@ -8,19 +8,49 @@ import numpy as np
 
 from sojourn.grammar.base.array_types import Floats
 from sojourn.runtime.estimate import Estimate
-from sojourn.runtime.measures.requests import QuantileRequest, Request, SampledRequest
+from sojourn.runtime.measures.requests import (
+    DensityRequest,
+    LengthQuantileRequest,
+    LengthRequest,
+    LinearRequest,
+    QuantileRequest,
+    Request,
+    SampledRequest,
+)
 from sojourn.runtime.simulation import intervals
 from sojourn.runtime.simulation.experiment import Tally
-from sojourn.runtime.simulation.kernel.tallies import AT, COUNT, FIRINGS, REACH, TIME_AVERAGE, TOTAL
+from sojourn.runtime.simulation.kernel.tallies import AT, COUNT, FIRINGS, LENGTH, REACH, TIME_AVERAGE, TOTAL
+
+_WINDOWS = 16
+"""Of a density. The narrowest then holds too few lengths to matter in any affordable run."""
 
 
 def tally_of(request: SampledRequest) -> Tally:
-    """A quantile takes the tally that the mean would, kept as a histogram."""
-    if isinstance(request, QuantileRequest):
-        mean = Request(
-            "steady" if request.time is None else "at", request.x, request.events, time=request.time
-        )
-        return tally_of(mean)._replace(histogram=True)
+    """A quantile takes the mean's tally, kept as a histogram. A density takes that of its widest window."""
+    match request:
+        case Request():
+            return _tally_of_state(request)
+        case QuantileRequest(x, events, time, _, given):
+            mean = Request("steady" if time is None else "at", x, events, time=time)
+            return tally_of(mean)._replace(histogram=True, given=given)
+        case LengthRequest():
+            return Tally(LENGTH, time=math.inf if request.time is None else request.time, length=request)
+        case LengthQuantileRequest():
+            return tally_of(request.of)._replace(histogram=True)
+        case DensityRequest():
+            return tally_of(windows_of(request)[0])
+        case _:
+            assert_never(request)
+
+
+def windows_of(request: DensityRequest) -> list[LengthRequest]:
+    """The counts from which a density is estimated, the widest first."""
+    duration, at, widest = request
+    time = at + widest if duration.duration.keeps_endless else None
+    return [LengthRequest(duration, time=time, between=(at, at + widest / 2**i)) for i in range(_WINDOWS)]
+
+
+def _tally_of_state(request: Request) -> Tally:
     match request.kind:
         case "steady":
             kind = TIME_AVERAGE if request.events is None else FIRINGS
@@ -39,21 +69,27 @@ def tally_of(request: SampledRequest) -> Tally:
 
 
 def tallies_for(request: SampledRequest) -> list[Tally]:
-    """The request's own tally and, if it is a long-run reward for firings, that of their number."""
+    """The request's own tallies and, if it is over firings in the long run or is a quantile, their number."""
+    if isinstance(request, DensityRequest):
+        return list(map(tally_of, windows_of(request)))
+    if isinstance(request, LengthQuantileRequest):
+        return [tally_of(request), tally_of(LengthRequest(request.of.duration, time=request.of.time))]
     tally = tally_of(request)
     return [tally, Tally(FIRINGS, None, tally.events)] if tally.kind == FIRINGS else [tally]
 
 
 def is_long_run(request: SampledRequest) -> bool:
     """Whether it is answered from long runs, rather than from paths."""
-    return tally_of(request).kind in (TIME_AVERAGE, FIRINGS)
+    return tally_of(request).is_long_run
 
 
 class Tangent(NamedTuple):
     """A smooth function of requests, to first order: all that the delta method needs to know of it."""
 
     value: float
-    slopes: dict[Request, float]
+    slopes: dict[LinearRequest, float]
+    bias: float = 0.0
+    """A bound on how far the function is from the value that it stands for."""
 
 
 class Sample(NamedTuple):
@@ -77,17 +113,17 @@ class Sample(NamedTuple):
         """The time, or the number of paths, in all runs."""
         return float(self.size * self.sums.shape[1])
 
-    def earned(self, request: Request) -> Floats:
+    def earned(self, request: LinearRequest) -> Floats:
         """By run: the sum of the request's reward. The paths that survive are those that do not reach."""
         sums: Floats = self.sums[self.positions[tally_of(request)]]
-        return self.size - sums if request.kind == "survive" else sums
+        return self.size - sums if _is_opposite(request) else sums
 
-    def mean(self, request: Request) -> float:
+    def mean(self, request: LinearRequest) -> float:
         """The point estimate. It is infinite if a path never ends, and NaN if some do so with each sign."""
         with np.errstate(invalid="ignore"):
             return float(self.earned(request).sum()) / self.extent
 
-    def standard_error(self, request: Request) -> float:
+    def standard_error(self, request: LinearRequest) -> float:
         """That of `mean`."""
         return intervals.standard_error(self.sizes, self.earned(request))
 
@@ -103,6 +139,10 @@ class Sample(NamedTuple):
         gradient: dict[int, float] = {}
         for request, slope in tangent.slopes.items():
             position = self.positions[tally_of(request)]
-            sign = -1 if request.kind == "survive" else 1
+            sign = -1 if _is_opposite(request) else 1
             gradient[position] = gradient.get(position, 0.0) + sign * slope / self.extent
         return gradient
+
+
+def _is_opposite(request: LinearRequest) -> bool:
+    return isinstance(request, Request) and request.kind == "survive"

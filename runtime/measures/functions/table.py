@@ -38,17 +38,17 @@ def definition_of(query: Query, is_sampled: bool) -> Definition:
 
 
 def _of_duration(kind: QueryKind, is_sampled: bool) -> Definition:
-    from sojourn.runtime.measures.functions import duration_quantile, durations
+    from sojourn.runtime.measures.functions import duration_quantile, durations, sampled_durations
 
     match kind:
         case "mean":
-            return durations.mean
+            return sampled_durations.mean if is_sampled else durations.mean
         case "var":
-            return durations.variance
+            return sampled_durations.variance if is_sampled else durations.variance
         case "quantile":
-            return duration_quantile.quantile
+            return sampled_durations.quantile if is_sampled else duration_quantile.quantile
         case "density":
-            return durations.density
+            return sampled_durations.density if is_sampled else durations.density
         case "freq" | "count" | "total" | "reach" | "survive" | "slope":
             raise ValueError(f"`{kind}` takes no duration")
         case _:

@@ -3,11 +3,12 @@
 `advance` is the usual next-event loop: choose the event that ends the present stay, record the stay, move the
 clocks on, fire the event and any instant ones that follow, and start the clocks that the new state needs.
 
-The flags of `code` and `observer` are known at compile time, so a model pays nothing for what they rule out.
+`follower` and the flags of `code` and `observer` are known at compile time, so a model pays nothing for what
+they rule out.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from sojourn.compiler.codegen.events import NONE_ENABLED, UNDEFINED, Code, Tables
 from sojourn.compiler.codegen.step import Fault, Step, fail, find_chances, find_rates, take_outcome
@@ -23,6 +24,8 @@ from sojourn.runtime.simulation.kernel.clocks import (
     next_event,
     set_clocks,
 )
+from sojourn.runtime.simulation.kernel.jobs.follower import Follower, Jobs
+from sojourn.runtime.simulation.kernel.jobs.lengths import DurationCode
 from sojourn.runtime.simulation.kernel.lines import Lines, hand_on_line, name_lines, take_line
 from sojourn.runtime.simulation.kernel.sampling import draw_size
 from sojourn.runtime.simulation.kernel.survey import (
@@ -35,7 +38,6 @@ from sojourn.runtime.simulation.kernel.survey import (
     survey_stay,
 )
 from sojourn.runtime.simulation.kernel.tallies import (
-    Observer,
     Sums,
     Tallies,
     follow_path,
@@ -51,7 +53,8 @@ LEAST_WARM_UP = 2
 """In batches."""
 FINISHED, PAUSED, FAULT, NEEDS_ROOM, LONG_PATH = range(5)
 """Why `advance` returned: all paths are done; the events that it was allowed are spent; the model has a
-fault, which `Step.fault` names; a clock has more copies than `Clocks.room`; or the path may never end."""
+fault, which `Step.fault` names, or its jobs cannot go on; a clock has more copies than `Clocks.room`; or the
+path may never end."""
 EVENTS, PATHS, PATH_EVENTS, BATCH, STAGE, ABSORBED = range(6)
 """Positions in `Run.status`: the events so far, the finished paths, the events of the present path, its batch
 and its stage, and whether the last path ended in a state where no event was enabled."""
@@ -63,6 +66,22 @@ _MOST_INSTANTS = 20_000_000
 """So many instant events in a row are taken to go on for ever."""
 _FIRST_LONG_PATH = 256
 """A path is reported after so many events and at each doubling, so that reports cost next to nothing."""
+
+
+class Observer(DurationCode, Protocol):
+    """A generated module. Its flags are known when compiling, so what they rule out costs nothing.
+
+    Of `DurationCode` it has only `is_long_run`, unless its jobs are followed.
+    """
+
+    has_clocks: bool
+    traces_lines: bool
+    """Whether the runs are long ones with a regular clock."""
+    has_choices: bool
+    """Whether any event has several outcomes."""
+
+    def observe(self, s: Floats, p: Floats, values: Floats) -> None:
+        """Evaluate the measures' terms in a state."""
 
 
 class Run(NamedTuple):
@@ -108,7 +127,7 @@ def _fire(
     code: Code, observer: Observer, tables: Tables, step: Step, run: Run, clocks: Clocks, survey: Survey,
     event: int, weight: float,
 ) -> bool:  # fmt: skip
-    """Take one of the event's outcomes; False on a fault. A negative event only switches the policies.
+    """Fill in `step.next` for an outcome; False on a fault. A negative event only switches the policies.
 
     `weight` is that of this firing in the survey.
     """
@@ -123,16 +142,12 @@ def _fire(
             outcome = _choose_outcome(tables, step, run, event)
         if code.draws:
             _draw_sizes(code, tables, step, run, clocks, survey, outcome, weight)
-    if not take_outcome(code, step, outcome):
-        return False
-    for i in range(code.width):
-        step.state[i] = step.next[i]
-    return True
+    return take_outcome(code, step, outcome)
 
 
 def _fire_and_settle(
-    code: Code, observer: Observer, tables: Tables, tallies: Tallies, step: Step, run: Run, clocks: Clocks,
-    sums: Sums, survey: Survey, event: int,
+    code: Code, observer: Observer, follower: Follower, tables: Tables, tallies: Tallies, step: Step,
+    run: Run, clocks: Clocks, sums: Sums, survey: Survey, jobs: Jobs, event: int,
 ) -> bool:  # fmt: skip
     """Fire the event, and then instant ones until none is enabled, and find the rates; False on a fault."""
     for _ in range(_MOST_INSTANTS):
@@ -145,6 +160,12 @@ def _fire_and_settle(
                 survey.following[tally] = sums.open[tally]
         if not _fire(code, observer, tables, step, run, clocks, survey, event, weight):
             return False
+        if not follower.follow_firing(
+            observer, step, clocks, jobs, sums.open, run.random, run.status[BATCH], event
+        ):
+            return False
+        for i in range(code.width):
+            step.state[i] = step.next[i]
         observer.observe(step.state, tallies.constants, sums.observed)
         event = code.instant(step.state, step.constants)
         if event == NONE_ENABLED:
@@ -211,9 +232,9 @@ def _end_stay(
 
 
 def advance(
-    code: Code, observer: Observer, tables: Tables, timing: Timing, tallies: Tallies, step: Step, run: Run,
-    clocks: Clocks, lines: Lines, sums: Sums, survey: Survey, horizon: float, paths: int, until_events: int,
-    report_long: bool,
+    code: Code, observer: Observer, follower: Follower, tables: Tables, timing: Timing, tallies: Tallies,
+    step: Step, run: Run, clocks: Clocks, lines: Lines, sums: Sums, survey: Survey, jobs: Jobs,
+    horizon: float, paths: int, until_events: int, report_long: bool,
 ) -> int:  # fmt: skip
     """Simulate one long run to the horizon, or so many paths; returns why it stopped, such as `FINISHED`.
 
@@ -231,8 +252,10 @@ def advance(
                 run.status[STAGE] = AT_START
                 run.status[ABSORBED] = int(event < 0)
                 run.status[PATHS] += 1
+                follower.follow_path_end(observer, jobs, min(run.status[BATCH], BATCHES - 1), horizon)
                 continue
             _end_stay(code, observer, timing, step, run, clocks, lines, event)
+            follower.follow_stay_end(observer, clocks, lines, jobs)
         elif run.status[STAGE] == AT_WITNESS:
             event = int(run.forced[EVENT])
         else:
@@ -240,10 +263,16 @@ def advance(
             run.status[PATH_EVENTS] = 0
             _start_path(code, timing, tallies, step, clocks, sums)
         run.status[STAGE] = UNDER_WAY
-        if not _fire_and_settle(code, observer, tables, tallies, step, run, clocks, sums, survey, event):
+        if not _fire_and_settle(
+            code, observer, follower, tables, tallies, step, run, clocks, sums, survey, jobs, event
+        ):
             return FAULT
         if observer.traces_lines:
             hand_on_line(code, step, clocks, lines)
+        if not follower.follow_settling(
+            observer, timing, step, clocks, lines, jobs, run.random, code.width, run.status[BATCH]
+        ):
+            return FAULT
         if observer.has_clocks and not set_clocks(timing, step, clocks, run.random):
             return NEEDS_ROOM
         run.status[EVENTS] += 1

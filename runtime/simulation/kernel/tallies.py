@@ -1,12 +1,13 @@
 """Kernels that record what a simulated path does."""
 
 from math import inf
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from sojourn.grammar.base.array_types import Flags, Floats, Longs
 
-TIME_AVERAGE, FIRINGS, AT, TOTAL, COUNT, REACH = range(6)
-"""The first two are long-run tallies, summed by batch; the others are summed over paths."""
+TIME_AVERAGE, FIRINGS, AT, TOTAL, COUNT, REACH, LENGTH = range(7)
+"""The first two are long-run tallies, summed by batch; the next four are summed over paths. The last is over
+the lengths of a duration, and is kept by the kernels in `jobs`."""
 ALWAYS, NEVER = 0, 1
 """The first two observed values are 1 and 0."""
 SAME_TIME = 2e-15
@@ -19,28 +20,16 @@ _HASH_FACTOR, _LARGEST_HASHED = 4099.0, 1e15
 """A prime spreads whole and fractional values alike over the bins. The bound keeps the product in 64 bits."""
 
 
-class Observer(Protocol):
-    """A generated module. Its flags are known when compiling, so what they rule out costs nothing."""
-
-    is_long_run: bool
-    has_clocks: bool
-    traces_lines: bool
-    """Whether the runs are long ones with a regular clock."""
-    has_choices: bool
-    """Whether any event has several outcomes."""
-
-    def observe(self, s: Floats, p: Floats, values: Floats) -> None:
-        """Evaluate the measures' terms in a state."""
-
-
 class Tallies(NamedTuple):
-    """One entry for each tally. `value`, `target` and `avoid` are positions among the observed values."""
+    """One entry for each tally. The four fields after `kind` are positions among the observed values."""
 
     size: int
     kind: Longs
     value: Longs
     target: Longs
     avoid: Longs
+    given: Longs
+    """The condition under which a histogram counts a value."""
     time: Floats
     start: Floats
     histogram: Longs
@@ -72,6 +61,12 @@ def record(
 ) -> None:
     """Add the tally's present value, with this weight, to its sum or to its histogram."""
     value = sums.observed[tallies.value[tally]]
+    if tallies.histogram[tally] >= 0:
+        given = sums.observed[tallies.given[tally]]
+        if given == 0.0:
+            return
+        # An undefined condition makes the value undefined.
+        value *= given
     if not abs(value) < inf:
         mark_faulty(sums, tally, state, width)
     elif tallies.histogram[tally] < 0:

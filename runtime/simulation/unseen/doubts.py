@@ -7,7 +7,7 @@ interval of a few hits as long as the Poisson one, and it fades as 1/n where the
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -39,6 +39,8 @@ class Summary(NamedTuple):
     unseen: float
     total: int | None = None
     """If the value is just a total, its tally. One path that never ends would make it infinite."""
+    bias: float = 0.0
+    """A bound on what the runs' way of counting leaves out."""
 
     @property
     def has_varied(self) -> bool:
@@ -48,7 +50,9 @@ class Summary(NamedTuple):
     def with_doubts(self, doubts: list[Doubt], number: int = 0) -> Estimate:
         """The estimate with its whole error. `number` tells it from the others of the same runs."""
         scatter, bias = _added_up(self.unseen, doubts)
-        return intervals.widened(self.estimate, math.hypot(self.estimate.error, scatter) + bias, number)
+        return intervals.widened(
+            self.estimate, math.hypot(self.estimate.error, scatter) + bias + self.bias, number
+        )
 
     def doubt_of(self, effect: Effect) -> Doubt:
         """From the root mean square of what one occurrence does to the value, or a bound on a steady mean."""
@@ -63,10 +67,17 @@ class Summary(NamedTuple):
         return Doubt(effect, effect.scatter * size, MARGIN * effect.missed * size)
 
 
+class Invertible(Protocol):
+    """An empirical distribution."""
+
+    def quantile(self, level: float, scatter: float, bias: float, ends: tuple[float, float]) -> Estimate:
+        """See `intervals.Distribution.quantile`."""
+
+
 class Quantile(NamedTuple):
     """A quantile, with the distribution that the runs alone give."""
 
-    distribution: intervals.Distribution
+    distribution: Invertible
     level: float
     ends: tuple[float, float]
     """The range of the value over all states."""
@@ -74,11 +85,13 @@ class Quantile(NamedTuple):
     """The effective sample size."""
     extent: float
     """The time or paths in all."""
+    bias: float = 0.0
+    """The share of the values that the runs' way of counting may have left out."""
 
     def with_doubts(self, doubts: list[Doubt], number: int = 0) -> Estimate:
         """The estimate with its whole error. The doubts are about the distribution function."""
         scatter, bias = _added_up(intervals.RULE_OF_THREE / self.samples, doubts)
-        return self.distribution.quantile(self.level, scatter, bias, self.ends)
+        return self.distribution.quantile(self.level, scatter, bias + self.bias, self.ends)
 
     def doubt_of(self, effect: Effect) -> Doubt:
         """From the most by which one occurrence can move the distribution function."""

@@ -70,8 +70,8 @@ def is_affordable(experiment: Experiment, states: Floats) -> bool:
 def run_from(experiment: Experiment, state: Floats, number: int, steps: int) -> Outcome:
     """So many steps from any state, with fresh clocks, on the stream with this number. Nothing is tallied."""
     no_clocks = np.full(len(experiment.clock_events), -1.0)
-    no_tallies = np.zeros(len(experiment.tallies))
-    start = Start(Witness(0.0, 0.0, state, no_clocks, no_tallies))
+    no_tallies = np.zeros(experiment.state_tallies)
+    start = Start(Witness(0.0, 0.0, state, no_clocks, no_tallies), is_tallied=False)
     return experiment.probe((_STREAMS, number), start, ENDLESS_HORIZON, steps)
 
 

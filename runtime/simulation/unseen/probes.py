@@ -199,7 +199,8 @@ class Prober(abc.ABC):
         """The effect of a heavy tail, from two affordable times, each probed for `room` times as long.
 
         An effect grows with the time as its first power (the time itself) or its second (a queue that builds
-        up meanwhile). The two probes tell which, and that power carries the effect out along the tail.
+        up meanwhile), and faster for a higher power of the stays in that queue. The two probes tell which,
+        and that power carries the effect out along the tail.
         """
         assert lead.branch.tail
         times, counts = lead.branch.tail
@@ -209,7 +210,8 @@ class Prober(abc.ABC):
             return []
         with np.errstate(all="ignore"):
             growth = np.linalg.norm(long.changes(), axis=0) / np.linalg.norm(short.changes(), axis=0)
-            powers = np.clip(np.nan_to_num(np.log(growth) / math.log(_SHORTER)), 1.0, 2.0)
+            powers = np.nan_to_num(np.log(growth) / math.log(_SHORTER))
+        powers = np.clip(powers, 1.0, 1.0 + self.experiment.degrees())
         scales = counts @ (times[:, np.newaxis] / length) ** powers
         extent = room * float(counts @ times) if room else float(counts.sum())
         return [Effect(lead.root, long.changes() * scales, lead.alike, 0.0, extent)]

@@ -22,14 +22,14 @@ Box = tuple[Floats, Floats]
 Reward = dict[BoundTerm, float]
 """A sum of terms, each with its weight."""
 
-_EXTENSIONS = (0.0, 0.5, 1.0, 2.0)
+EXTENSIONS = (0.0, 0.5, 1.0, 2.0)
 """How far beyond the box that was seen the reward is looked at, in widths of that box."""
-_TAIL_DECAY = 0.75
+TAIL_DECAY = 0.75
 """Under a geometric tail, a state e widths beyond all of n samples is n^-e times as rare as the last one.
 A slower decay is assumed, for safety, unless the runs show a faster one."""
-_MOST_DOUBLINGS = 53
+MOST_DOUBLINGS = 53
 """Whole numbers end at 2^53."""
-_FLAT = 1e-9
+FLAT = 1e-9
 """A reward that stays within this share of its mean differs from it by rounding alone."""
 _GRID_POINTS, _MOST_CORNERS = 5, 125
 """Points across the range of each operand of a sum, and in the whole grid. Five hold the ends and the middle,
@@ -51,14 +51,14 @@ def unseen_span(
     """
     span = 0.0
     variables = variables_in(bound.term for bound in reward)
-    for extension in _EXTENSIONS:
+    for extension in EXTENSIONS:
         distance = _distance(reward, _widened(instance, seen, extension), centre)
-        power = _TAIL_DECAY * extension
+        power = TAIL_DECAY * extension
         if falloff and variables:
             power = max(power, min(falloff(variable, extension) for variable in variables))
         span = max(span, distance * max(1.0, samples) ** -power)
-    for doubling in range(2, _MOST_DOUBLINGS):
-        if span > _FLAT * abs(centre):
+    for doubling in range(2, MOST_DOUBLINGS):
+        if span > FLAT * abs(centre):
             break
         span = _distance(reward, _widened(instance, seen, 2.0**doubling), centre)
     return span

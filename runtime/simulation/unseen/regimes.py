@@ -34,6 +34,8 @@ _MOST_EXITS = 8
 """Each way out of a regime costs a probe of full length, so only the likeliest are tried."""
 _ROUNDING = 1e-12
 """Levels that agree this closely, relatively, differ by rounding alone."""
+_LONGEST_STAY = 2.0**30
+"""In probes. A regime with no known way back is taken to last so long, which keeps its effect finite."""
 _QUEUE_ROOM = 4.0
 """A probe of a long time lasts this many times as long, for what built up meanwhile to clear."""
 
@@ -122,6 +124,9 @@ class RunProber(Prober):
             longer = self.pairs(lead, self._horizon) if is_worth_it else None
             if longer:
                 per_time = longer.changes(BATCHES // 4) / (self._horizon * 3 / 4)
+            # The durations that last through the regime are that much longer than a probe showed them.
+            lengthening = max(1.0, min(stay, _LONGEST_STAY * self._longest) / self._longest)
+            per_time = per_time * lengthening ** (self.experiment.degrees() - 1)
             effect = Effect(lead.root, per_time * away, lead.alike, 0.0, away, lasts=True, is_steady=True)
         else:
             away = min(whole, entries * self._kept)

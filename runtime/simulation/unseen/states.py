@@ -47,16 +47,16 @@ class UnseenInRuns:
     def allowance(self, tangent: Tangent) -> float:
         """The 95% bound on what unmet states could add to the value."""
         groups: dict[_Events | None, _Slopes] = defaultdict(dict)
-        for request, slope in tangent.slopes.items():
+        for request, slope in _of_states(tangent).items():
             groups[request.events][request] = slope
         return RULE_OF_THREE * sum(
             self._per_sample(slopes, None) if events is None else self._of_firings(slopes, events)
             for events, slopes in groups.items()
         )
 
-    def samples_in(self, distribution: Distribution, events: _Events | None) -> float:
-        """The effective sample size of an empirical distribution, over time or at the events' firings."""
-        return min(self._most(events), distribution.samples() or self._slowest(events))
+    def samples_in(self, distribution: Distribution, events: _Events | None, share: float) -> float:
+        """The effective sample size of a distribution over this share of the time, or of the firings."""
+        return min(share * self._most(events), distribution.samples() or share * self.slowest(events))
 
     def _weights(self, events: _Events | None) -> Floats:
         """By run: the time, or the number of the events' firings."""
@@ -66,7 +66,7 @@ class UnseenInRuns:
         """There are no more independent samples than there are stays, or firings."""
         return float(self.events if events is None else self._weights(events).sum())
 
-    def _slowest(self, events: _Events | None) -> float:
+    def slowest(self, events: _Events | None) -> float:
         """The sample size if an unmet state lasted as long as the slowest variable takes to change."""
         known = self.levels.samples[list(self.cone.variables)]
         batches = len(self.sample.sizes) * (BATCHES - LEAST_WARM_UP)
@@ -95,7 +95,7 @@ class UnseenInRuns:
             # The size of a burst is the variance of the count over its mean.
             return max(1 / self.sample.extent, self.sample.standard_error(request) ** 2 / frequency)
         rate = ranges.highest_rate(self.experiment.instance, events, self.levels.box())
-        return max(1 / self.sample.extent, rate / self._slowest(None))
+        return max(1 / self.sample.extent, rate / self.slowest(None))
 
     def _per_sample(self, slopes: _Slopes, events: _Events | None) -> float:
         """span / n, for the mean of a reward over time or over the events' firings."""
@@ -126,7 +126,7 @@ class UnseenInRuns:
 
     def _span_in_box(self, reward: Reward, centre: float, events: _Events | None) -> float:
         instance, box = self.experiment.instance, self.levels.box()
-        return ranges.unseen_span(instance, reward, box, centre, self._slowest(events), self.levels.falloff)
+        return ranges.unseen_span(instance, reward, box, centre, self.slowest(events), self.levels.falloff)
 
     def _width_in_box(self, x: BoundTerm) -> float:
         low, _ = ranges.range_of(x.term, x.constants, self.levels.box())
@@ -143,15 +143,23 @@ class UnseenInRuns:
         if excess := self.levels.missed_excess(place, mean):
             variance += excess * span
             width = span
-        slowest = self._slowest(events)
+        slowest = self.slowest(events)
         if self.is_delayed and not variance:
             slowest = min(slowest, len(weights))
         error = intervals.standard_error(weights, earned)
         samples = intervals.samples_for(variance, error, self._most(events)) or slowest
-        if samples > slowest:
-            excursions = samples * (math.sqrt(variance) / (width or span or math.inf)) ** 2
-            samples *= (slowest / samples) ** math.exp(-excursions / _FEW_EXCURSIONS)
+        return allowing_for_few(samples, slowest, math.sqrt(variance) / (width or span or math.inf))
+
+
+def allowing_for_few(samples: float, slowest: float, deviation: float) -> float:
+    """An effective sample size, lowered towards `slowest` if it rests on few excursions.
+
+    `deviation` is the standard deviation of what was sampled, as a share of its range.
+    """
+    if samples <= slowest:
         return samples
+    excursions = samples * deviation**2
+    return float(samples * (slowest / samples) ** math.exp(-excursions / _FEW_EXCURSIONS))
 
 
 @dataclass(frozen=True)
@@ -166,7 +174,7 @@ class UnseenOnPaths:
         """The 95% bound on what paths of a kind never met could add to the value."""
         by_time: dict[float, _Slopes] = defaultdict(dict)
         shift = 0.0
-        for request, slope in tangent.slopes.items():
+        for request, slope in _of_states(tangent).items():
             match request.kind:
                 case "at":
                     by_time[request.time][request] = slope
@@ -218,6 +226,10 @@ class UnseenOnPaths:
         """For how long a path typically earns."""
         horizon = tally_of(request).time
         return min(horizon, self.levels.time / self.sample.extent) if request.target else horizon
+
+
+def _of_states(tangent: Tangent) -> _Slopes:
+    return {request: slope for request, slope in tangent.slopes.items() if isinstance(request, Request)}
 
 
 def _reward(slopes: _Slopes) -> Reward:

@@ -1,0 +1,107 @@
+"""A duration's density at t from the right, by counting the lengths in windows (t, t + h).
+
+With M(h) for that count, (4 M(h) - M(2 h)) / (2 h) is the density but for a bias of order h^2. The windows
+halve from the widest. The one that is used lies a step below the widest that agrees with all the narrower
+ones (the method of Lepski (1991)), and its distance from that one gives its bias. A jump or an atom that lies
+too near for the counts to show it is kept out of the windows, where the model's times say that one may be.
+"""
+
+import itertools
+import math
+
+import numpy as np
+
+from sojourn.compiler.ir.distributions import Density, Law
+from sojourn.compiler.ir.instance import Instance
+from sojourn.grammar.base.diagnostics import SolveError
+from sojourn.grammar.base.source import Span
+from sojourn.runtime.measures.requests import DensityRequest, LengthRequest
+from sojourn.runtime.simulation.tallying import Sample, Tangent, windows_of
+from sojourn.runtime.simulation.unseen import ranges
+
+_FEWEST_LENGTHS = 64
+"""A window with fewer has no interval to speak of, and is passed over unless it is the widest."""
+_AGREEING = 1.25
+"""Two estimates agree within this many times their errors. Chance alone seldom parts any so far."""
+_BIAS_SHARE = 2 / 3
+"""A bias of order h^2 is a third of the change from h to 2 h. Twice as much is allowed."""
+_MOST_CORNERS = 8
+"""Of the times at which a law jumps or has a kink, so many are combined."""
+_SAME_TIME = 1e-12
+"""A corner this close after t, relatively, is at t but for rounding."""
+_STEEP = 1.01
+"""A density is unbounded at 0 if it is this many times as high on average within a far shorter time."""
+_SHORT = 1e-9
+"""As a share of a law's mean."""
+
+
+def with_window(instance: Instance, request: DensityRequest) -> DensityRequest:
+    """The widest window is as long as t or as the model's quickest step, and ends before the next corner."""
+    rate = _fastest_rate(instance)
+    window = max(request.at, 1 / rate if 0 < rate < math.inf else 0.0) or 1.0
+    return request._replace(window=min(window, _next_corner(instance, request.at) - request.at))
+
+
+def refusal(instance: Instance, request: DensityRequest, span: Span) -> SolveError | None:
+    """Why no window can give this density, if none can. An unbounded one recurs after each constant time."""
+    just_before = request.at * (1 - 2 * _SAME_TIME)
+    is_at_corner = request.at == 0 or _next_corner(instance, just_before) <= request.at * (1 + _SAME_TIME)
+    if is_at_corner and any(map(_is_unbounded, instance.laws.values())):
+        message = "a time of this model has an unbounded density, so this one may be infinite"
+        return SolveError.at(span, message, "ask for it at a later time")
+    return None
+
+
+def tangent_of(request: DensityRequest, sample: Sample) -> Tangent:
+    """The estimate as a combination of two windows, with its bias."""
+    windows = windows_of(request)
+    tangents = [_extrapolated(sample, *pair) for pair in itertools.pairwise(windows)]
+    filled = [sample.earned(each).sum() >= _FEWEST_LENGTHS for each in windows[1:]]
+    tangents = tangents[: max(2, sum(filled))]
+    values = np.array([each.value for each in tangents])
+    errors = np.array([sample.interval(each).error for each in tangents])
+    widest = len(tangents) - 2
+    while widest > 0:
+        gaps = np.abs(values[widest:] - values[widest - 1])
+        if (gaps > _AGREEING * (errors[widest:] + errors[widest - 1])).any():
+            break
+        widest -= 1
+    chosen = tangents[widest + 1]
+    return chosen._replace(bias=_BIAS_SHARE * abs(chosen.value - tangents[widest].value))
+
+
+def _extrapolated(sample: Sample, wide: LengthRequest, narrow: LengthRequest) -> Tangent:
+    assert wide.between
+    width = wide.between[1] - wide.between[0]
+    value = (4 * sample.mean(narrow) - sample.mean(wide)) / width
+    return Tangent(value, {narrow: 4 / width, wide: -1 / width})
+
+
+def _fastest_rate(instance: Instance) -> float:
+    """Of all the events together, near the start, or of one phase of a time."""
+    start = np.array(instance.initial, float)
+    together = ranges.highest_rate(instance, tuple(range(len(instance.flat.events))), (start, start))
+    phases = [law.phases for law in instance.laws.values() if law.phases]
+    return max([together, *(float((each.moves.sum(axis=1) + each.ends).max()) for each in phases)])
+
+
+def _next_corner(instance: Instance, time: float) -> float:
+    """The first later time that is a multiple of one of the laws' corners, plus or minus another or none."""
+    corners: dict[float, None] = {}
+    for event, law in instance.laws.items():
+        rate = instance.flat.events[event].rate
+        speed = instance.constants.or_nan(rate) if rate and rate.is_constant else 1.0
+        own = (*law.support, *law.kinks) if isinstance(law, Density) else law.atoms
+        corners |= {each / speed: None for each in own if 0 < each < math.inf and speed > 0}
+    units = list(corners)[:_MOST_CORNERS]
+    after = time * (1 + _SAME_TIME)
+    shifts = [0.0, *units, *(-each for each in units)]
+    later = [shift + unit * (math.floor((after - shift) / unit) + 1) for unit in units for shift in shifts]
+    return min((each for each in later if each > after + _SAME_TIME * min(units)), default=math.inf)
+
+
+def _is_unbounded(law: Law) -> bool:
+    if not isinstance(law, Density) or law.mean == math.inf:
+        return False
+    short = _SHORT * law.mean
+    return law.chance_within(_SHORT * short) > _STEEP * _SHORT * law.chance_within(short)
