@@ -3,12 +3,12 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, assert_never
 
 import numpy as np
 import scipy.sparse as sparse
 
-from sojourn.compiler.ir.distributions import Constant, GeneralLaw
+from sojourn.compiler.ir.distributions import Constant, Density, GeneralLaw, Pick
 from sojourn.compiler.markov.graph import Graph
 from sojourn.compiler.markov.process import GeneralClock
 from sojourn.grammar.base import cost
@@ -34,7 +34,15 @@ _SAME_SPEED = 4 * EPSILON
 
 def lengths_of(law: GeneralLaw) -> list[tuple[float, float]]:
     """The values of a time that has only a few, each with its chance. Any other time has none."""
-    return [(law.mean, 1.0)] if isinstance(law, Constant) else []
+    match law:
+        case Constant():
+            return [(law.mean, 1.0)]
+        case Pick():
+            return list(zip(law.values, law.chances, strict=True))
+        case Density():
+            return []
+        case _:
+            assert_never(law)
 
 
 def are_alone(clocks: list[GeneralClock]) -> bool:

@@ -20,7 +20,14 @@ from sojourn.runtime.exact.regenerative.effort import Effort
 from sojourn.runtime.measures.requests import DurationRequest
 
 WAIT = "stay(line, until = place == 1)"
-CONSTANTS = ["constant(1)", "constant(0.5)", "constant(1.5)", "constant(2) speed 2"]
+CONSTANTS = [
+    "constant(1)",
+    "constant(0.5)",
+    "constant(1.5)",
+    "constant(2) speed 2",
+    "pick([0.5, 1.5], [0.6, 0.4])",
+    "pick([0, 1], [0.2, 0.8])",
+]
 TWO_UNITS = """state down: 0..2
 event fail when down < 2 rate {} * (2 - down) -> down += 1
 event mend when down == 1 after constant(1) -> down = 0"""
@@ -174,6 +181,12 @@ def test_vacations_add_an_even_wait(vacation):
     Law(text, "stay(line)", 30).check("below", [1.2, 2, 4.6], chance)
 
 
+def test_a_picked_service_of_nothing_thins_the_arrivals():
+    law = Law(single_server(1, "pick([0, 1], [0.6, 0.4])"), "stay(line)", 80)
+    law.check("above", [1, 2.5], lambda t: 1 - 0.6 * erlang(0.4, t) - 0.4 * erlang(0.4, t - 1))
+    law.check("atom", [0, 1], lambda t: 0.6 * (0.4 if t else 0.6))
+
+
 def test_later_rounds_reuse_the_work():
     law = Law(single_server(0.5), WAIT, 40)
     with cost.allowance() as first:
@@ -281,7 +294,9 @@ def random_queue(seed):
         ending = rng.choice(["", ", ended_by = quit"])
     lines.append(f"queue line: n{clauses}")
     durations = [f"stay(line{ending})", f"stay(line, until = place == 1{ending})", "spell(n > 0)"]
-    return "\n".join(lines), rng.choice([*durations, f"passage(n == {top})"])
+    if trouble != "resume":
+        durations.append(f"passage(n == {top})")
+    return "\n".join(lines), rng.choice(durations)
 
 
 @pytest.mark.parametrize("seed", range(8))
