@@ -100,7 +100,7 @@ class Experiment:
             event for event, law in instance.laws.items() if not isinstance(law, Exponential)
         ]
         """The events whose times must be drawn and kept."""
-        self.keeps_phase = any(law.scv < _REGULAR_SCV for law in instance.laws.values())
+        self.keeps_phase = any(law.scv < _REGULAR_SCV or law.atoms for law in instance.laws.values())
         lengths = [tally for tally in tallies if tally.length]
         self.plan = _plan(instance, self.clock_events, lengths)
         """None unless a duration is timed, or clocks belong to jobs."""
@@ -273,6 +273,7 @@ def _timing(instance: Instance) -> Timing:
         scale=scale,
         resumes=np.array([bool(clock and clock.resume) for clock in clocks], bool),
         is_constant=np.array([isinstance(instance.laws[event], Constant) for event in drawn], bool),
+        has_atoms=np.array([bool(instance.laws[event].atoms) for event in drawn], bool),
         law_start=np.cumsum([0, *map(len, drawn.values())]),
         laws=np.array([number for law in drawn.values() for number in law], float),
     )

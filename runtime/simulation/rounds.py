@@ -13,6 +13,7 @@ from sojourn.runtime.measures.requests import BoundQuery
 from sojourn.runtime.options import Options
 from sojourn.runtime.simulation.simulator import Answers, Simulator
 from sojourn.runtime.simulation.study import Study
+from sojourn.runtime.simulation.unseen.moments import PowerTails
 
 _log = logging.getLogger(__name__)
 
@@ -21,8 +22,13 @@ def simulate(
     instance: Instance, queries: list[BoundQuery], options: Options, shortfall: Callable[[Answers], float]
 ) -> Answers:
     """`shortfall` tells how many times too wide the measures' intervals are, given the queries' answers."""
-    simulator = Simulator(instance, queries, options)
+    tails = PowerTails(instance, queries)
+    finite = [query for query in queries if query not in tails.refusals]
+    answers = _until_narrow(Simulator(instance, finite, options), shortfall)
+    return {query: tails.noted(query, answer) for query, answer in answers.items()} | tails.refusals
 
+
+def _until_narrow(simulator: Simulator, shortfall: Callable[[Answers], float]) -> Answers:
     def growth(study: Study) -> float:
         return study.growth(shortfall(simulator.reducible_by(study)))
 

@@ -38,6 +38,8 @@ class Timing(NamedTuple):
     """By clock: whether a copy that is interrupted keeps its remaining work."""
     is_constant: Flags
     """By clock."""
+    has_atoms: Flags
+    """By clock: whether its times can tie, as constant and picked ones do."""
     law_start: Longs
     """By clock: where its time starts in `laws`."""
     laws: Floats
@@ -114,7 +116,7 @@ def _race_clocks(timing: Timing, step: Step, clocks: Clocks, wait: float) -> flo
             if remaining < (wait - margin) * speed:
                 wait = max(0.0, remaining / speed)
                 due, due_copy = clock, copy
-                margin = SAME_TIME * (clocks.time[NOW] + wait) if timing.is_constant[clock] else 0.0
+                margin = SAME_TIME * (clocks.time[NOW] + wait) if timing.has_atoms[clock] else 0.0
     clocks.due[DUE_CLOCK] = due
     clocks.due[DUE_COPY] = due_copy
     return wait
@@ -135,7 +137,7 @@ def move_clocks(timing: Timing, step: Step, clocks: Clocks) -> None:
         speed = step.rate[event]
         first = clock * clocks.room
         end = first + int(step.copies[event])
-        if timing.is_constant[clock]:
+        if timing.has_atoms[clock]:
             tie = speed * min(SAME_TIME * clocks.time[UNTIL], _LARGEST_TIE * wait)
             for copy in range(first, end):
                 change = clocks.rounding[copy] - speed * wait

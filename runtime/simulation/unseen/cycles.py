@@ -21,6 +21,7 @@ from sojourn.runtime.simulation.experiment import Experiment
 from sojourn.runtime.simulation.job import ENDLESS_HORIZON
 from sojourn.runtime.simulation.kernel.lines import RANDOM
 from sojourn.runtime.simulation.kernel.survey import BANDS, EARLY, LATE
+from sojourn.runtime.simulation.unseen import lattices
 
 _LEAST_FIRINGS = 2
 """In a run. A clock that fires less often is left to the probes of rare events."""
@@ -100,6 +101,8 @@ class Cycles:
         """
         together = [[each for each in run if each.event in cone.events] for run in self._by_run]
         cycles = {each.event: each for each in itertools.chain(*together)}
+        if any(lattices.is_picked(self._experiment.instance, each) for each in cone.events):
+            return []
         part_of = {event: self._influence.cone_of_event(event).events for event in cycles}
         parts = set(part_of.values())
         if any(one & other for one, other in itertools.combinations(parts, 2)):
@@ -149,7 +152,12 @@ class Cycles:
             min(cycles, key=lambda each: (not each.is_constant, each.spread * each.period**2))
             for cycles in on_line.values()
         )
-        return sorted(each for each in steadiest if each.spread < 1)
+        slow = [each for each in steadiest if each.spread < 1]
+        # A clock that picks its times has soon lost its own rhythm, but it stays on their grid.
+        for event in lines_of.keys() - {each.event for each in slow}:
+            if grid := lattices.grid_of(self._experiment.instance, self._influence, event):
+                slow.append(Cycle(event, True, grid, _ROUNDING, 0.0))
+        return sorted(slow)
 
     def _shocks_to(self, event: int) -> float:
         """How often in a run something random is due that might shift this event's cycle."""
