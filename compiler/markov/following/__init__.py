@@ -2,7 +2,7 @@
 
 `follow` is the way in, and `followed` describes the result. All stages read the `setting`.
 
-1. For a stay, `projection` finds what a job can ignore, and `roster` numbers the positions that remain.
+1. For a stay, `projection` finds by `comparison` what a job can ignore, and `roster` numbers what remains.
 2. `stays`, with the chances of `places`, or `conditions` builds the `trail` and sums out its instants.
 3. `lumping` merges its nodes, comparing them with `rows`, and drops the clocks that do not matter.
 4. `clocks` writes the phases of the others in.

@@ -33,8 +33,9 @@ def follow(
 ) -> Followed:
     """The absorbing process of a duration, whose condition `constants` evaluates.
 
-    `process` is as it was built, or reflected. With `undoes_steps_past_cut_offs`, such a step leaves the node
-    as it is, as in `Process.reflected`; otherwise it leads to `Followed.lost`. Either way it begins nothing.
+    `process` is as it was built, or reflected. A step past a cut-off begins nothing, and leads to
+    `Followed.lost`. With `undoes_steps_past_cut_offs` it leaves the node as it is, as in `Process.reflected`,
+    or else does to a job what it would do further from the cut-off. The caller bounds the error of either.
     """
     setting = Setting(process, duration, constants, undoes_steps_past_cut_offs)
     match duration.kind:

@@ -21,19 +21,24 @@ class View(NamedTuple):
     classes: Indices
     """By site."""
     leaders: Indices
-    """By class, the site that stands for it. It has the most jobs, and so all of the class's places."""
+    """By class, the site that stands for it: the fullest in which no event is cut off, if there is one."""
+    led: Indices
+    """By class, the number of the places for which the leader stands, which is that of its jobs."""
+    tallest: Indices
+    """By class, the fullest site of all. It stands for any further places."""
     heights: Indices
     """By class, the number of places that are listed."""
     has_places: bool = True
     """If not, the job's place makes no difference, and it is taken to be 1."""
     doubts: dict[int, Indices] | None = None
-    """By clock and class: up to this place, the clock need not run as it does in the leader."""
+    """By clock and class: up to this place, the clock need not run as in the site that stands for it."""
 
     @classmethod
-    def in_full(cls, counts: Indices) -> "View":
+    def in_full(cls, counts: Indices, has_places: bool) -> "View":
         """The view in which no two sites are alike."""
         sites = np.arange(len(counts))
-        return cls(sites, sites, counts)
+        heights = counts if has_places else np.minimum(counts, 1)
+        return cls(sites, sites, heights, sites, heights, has_places)
 
     @property
     def size(self) -> int:
@@ -55,7 +60,8 @@ class Roster:
         for queue, view in enumerate(views):
             self._firsts.append(listed + np.cumsum(view.heights) - view.heights)
             classes, ahead = runs(view.heights)
-            parts.append((np.full(len(classes), queue), view.leaders[classes], ahead + 1))
+            sites = np.where(ahead < view.led[classes], view.leaders[classes], view.tallest[classes])
+            parts.append((np.full(len(classes), queue), sites, ahead + 1))
             listed += len(classes)
         self.queues, self.sites, self.places = map(np.concatenate, zip(*parts, strict=True))
 

@@ -9,7 +9,7 @@ from sojourn.compiler.markov.graph import runs
 from sojourn.compiler.markov.vanishing import Indices
 from sojourn.grammar.base.array_types import Flags, Floats
 
-_SAME_RATE = 32 * float(np.finfo(float).eps)
+SAME_RATE = 32 * float(np.finfo(float).eps)
 """Rates this close count as equal: one formula gives the same rate in two states only up to its rounding."""
 _LARGEST_KEY = 2**62
 
@@ -60,8 +60,8 @@ def differences(one: Weighted, other: Weighted, size: int) -> tuple[Flags, float
     right = np.bincount(ranks[len(one.nodes) :], other.weights, len(lasts))
     gaps = np.abs(left - right) / np.maximum(np.maximum(left, right), np.finfo(float).tiny)
     differs = np.zeros(size, bool)
-    differs[nodes[lasts[gaps > _SAME_RATE]]] = True
-    return differs, float(gaps[gaps <= _SAME_RATE].max(initial=0))
+    differs[nodes[lasts[gaps > SAME_RATE]]] = True
+    return differs, float(gaps[gaps <= SAME_RATE].max(initial=0))
 
 
 def telling_apart(columns: Sequence[Indices], rows: Indices, partners: Indices) -> list[int]:

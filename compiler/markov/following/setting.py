@@ -13,6 +13,7 @@ from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.terms import Term, constant, substituted
 from sojourn.compiler.markov.firings import SCATTERED, Firings
+from sojourn.compiler.markov.following.rows import numbered
 from sojourn.compiler.markov.process import Process
 from sojourn.compiler.markov.queues import Holders, owning_queues
 from sojourn.compiler.markov.vanishing import Indices
@@ -87,6 +88,19 @@ class Setting:
         """What tells the sites apart: the `variables`, and then the lines of clocks."""
         values = [self.space.column(variable)[self.moves.states] for variable in self.variables]
         return [*(column.astype(np.int64) for column in values), *self.moves.progress.values()]
+
+    @cached_property
+    def is_wholly_undone(self) -> Flags:
+        """By edge: whether it is left undone, as are all other firings of its timed event in that site."""
+        moves = self.moves
+        passes = (
+            self.firings.beyond[moves.targets] & self.settled[moves.sources] & self.undoes_steps_past_cut_offs
+        )
+        edges = np.flatnonzero(np.isin(moves.sources, moves.sources[passes]))
+        kinds, _ = numbered([moves.sources[edges], moves.events[edges]])
+        is_undone = np.zeros(len(passes), bool)
+        is_undone[edges] = ~np.isin(kinds, kinds[~passes[edges]])
+        return is_undone
 
     def begins(self, events: Indices) -> Flags:
         """Whether `begun_by` lets firings of these events begin a duration."""

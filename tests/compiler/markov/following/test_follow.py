@@ -81,6 +81,14 @@ def test_the_pairs_of_states_and_places_are_never_listed(until):
     assert followed_in(process, wait, most=300).live == 297
 
 
+def test_last_come_first_served_is_a_busy_period_on_few_nodes():
+    process, (stay,) = built(SINGLE + ", arrive joins at 1", "stay(line)", cut=60)
+    followed = followed_in(process, stay, most=60)
+    # The transform of a busy period solves 0.5 x^2 - (0.5 + 1 + s) x + 1 = 0.
+    assert transform(process, followed, 1) == pytest.approx(0.5 * (2.5 - math.sqrt(2.5**2 - 2)), rel=1e-12)
+    assert followed.live == 60
+
+
 def test_too_many_pairs_are_refused():
     process, (wait,) = built(SINGLE + ", serve takes 1..n", "stay(line, until = place == 1)", cut=300)
     with pytest.raises(TooLarge, match="with a job's place"):
