@@ -15,9 +15,10 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import special
 
-from sojourn.compiler.ir.distributions import Constant, Density, GeneralLaw
+from sojourn.compiler.ir.distributions import Constant, Density, GeneralLaw, Pick
 from sojourn.compiler.markov.graph import Numbers
 from sojourn.grammar.base.array_types import Floats, Longs
+from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.exact.regenerative.jumps import check_jumps
 
 ORDER = 20
@@ -73,6 +74,8 @@ class DiscountedTime:
             case Density():
                 density, survival, head = _density_and_survival(law, times, self._halves, low, end)
                 self._atom = (0.0, head)
+            case Pick():
+                raise NotCovered.at(None, "a transform is not inverted across the values that a time picks")
             case _:
                 assert_never(law)
         scale = self._halves[:, None] * np.exp(-damping * times)
@@ -149,8 +152,8 @@ def _bessels(angles: Floats) -> Floats:
 
 def extent(law: GeneralLaw, damping: float, tail: float) -> tuple[float, float]:
     """Where the density's panels begin and end, if it is followed to the normal score `tail`."""
-    if isinstance(law, Constant):
-        end = min(law.mean, DAMPED / damping)
+    if not isinstance(law, Density):
+        end = min(law.atoms[-1], DAMPED / damping)
         return end, end
     low, high = law.time_at(np.array([-FULL_TAIL, tail])).tolist()
     end = min(high, DAMPED / damping)

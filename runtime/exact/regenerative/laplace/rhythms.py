@@ -12,6 +12,7 @@ import numpy as np
 from sojourn.compiler.markov.connectivity import classes
 from sojourn.compiler.markov.graph import Graph
 from sojourn.compiler.markov.process import GeneralClock, Process
+from sojourn.runtime.exact.regenerative.quadrature import span_of
 from sojourn.runtime.exact.regenerative.ticks import Lattice
 
 _GONE = 40.0
@@ -72,7 +73,7 @@ def is_sharp(clock: GeneralClock) -> bool:
 def longest_delay(process: Process) -> float:
     """The longest that one clock can hold back a pulse."""
     sharp = [clock for clock in process.clocks if is_sharp(clock)]
-    return max((c.law.mean / float(c.speed[c.speed > 0].min()) for c in sharp), default=0.0)
+    return max((span_of(c.law) / float(c.speed[c.speed > 0].min()) for c in sharp), default=0.0)
 
 
 def may_break_at(process: Process, time: float) -> bool:
@@ -90,7 +91,7 @@ def may_break_at(process: Process, time: float) -> bool:
 
 
 def _shortest_life(clock: GeneralClock) -> float:
-    return clock.law.mean / float(clock.speed.max())
+    return span_of(clock.law) / float(clock.speed.max())
 
 
 def _recurs_alone(process: Process, clock: GeneralClock) -> bool:

@@ -26,6 +26,7 @@ from sojourn.runtime.exact.regenerative.laplace.samples import (
     sparse_visits,
     summed,
 )
+from sojourn.runtime.exact.regenerative.quadrature import span_of
 from sojourn.runtime.exact.regenerative.storage import compact
 from sojourn.runtime.linear.transient import squaring
 
@@ -125,7 +126,7 @@ class _Part:
     def __init__(self, life: _Life, piece: Piece, table: Any) -> None:
         self._speed = life.speed
         self._piece = piece
-        self._delay = life.clock.law.mean / life.speed if is_sharp(life.clock) else 0.0
+        self._delay = span_of(life.clock.law) / life.speed if is_sharp(life.clock) else 0.0
         self._mixing = None
         self._table = table
         if life.mixing is None:
@@ -188,7 +189,7 @@ class Tabled:
             entries = np.searchsorted(kept, life.entries)
             rows.append(entries[used // fixed.shape[1]])
             columns.append(used % fixed.shape[1])
-            self._lengths[entries] = clock.law.mean / life.speed
+            self._lengths[entries] = span_of(clock.law) / life.speed
         self._rows, self._columns = np.concatenate(rows), np.concatenate(columns)
         self._is_dense = self._size <= _ALWAYS_DENSE or len(self._rows) > self._size**2 / 4
 

@@ -31,6 +31,7 @@ from sojourn.runtime.exact.regenerative.laplace.samples import (
     summed,
 )
 from sojourn.runtime.exact.regenerative.lives import Lives, nesting_order
+from sojourn.runtime.exact.regenerative.quadrature import span_of
 
 _MOST_DENSE = 800
 """Nodes, for a dense solve at each frequency."""
@@ -184,7 +185,7 @@ class Batched(_Unsteady):
             firing = self._firings[clock.event][running] / speed
             steps[:, running] = at_firing @ firing + spent @ (rows / speed)
             diagonal[:, running] = 1
-            moves += clock.law.mean * float((self._exits[running, None] / speed).max())
+            moves += span_of(clock.law) * float((self._exits[running, None] / speed).max())
         balance = _diagonal_matrices(diagonal) - steps[:, :, :size]
         visits = dense_visits(balance, self._process.start)
         return summed(visits, steps[:, :, size:], moves * np.abs(diagonal))
