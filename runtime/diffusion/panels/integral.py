@@ -11,7 +11,7 @@ from sojourn.runtime.diffusion.panels.tails import Rest
 
 UNDERFLOW = 1e-305
 """The error of a value that may have been too small for floating point."""
-_EXTRAPOLATED = "the last of the way to an end of the range is taken to follow the trend before it"
+EXTRAPOLATED = "the last of the way to an end of the range is taken to follow the trend before it"
 RESOLVED = 1e-13
 """The share of the whole integral that one panel's error may have."""
 
@@ -52,7 +52,7 @@ class Integral:
     def note(self) -> str:
         """What the reader must know if the value rests on a trend."""
         felt = any(rest.tail.log_size > self.log_size + math.log(RESOLVED) for rest in self.rests)
-        return _EXTRAPOLATED if felt or self.log_size == math.inf else ""
+        return EXTRAPOLATED if felt or self.log_size == math.inf else ""
 
     @property
     def earns(self) -> bool:

@@ -65,6 +65,11 @@ class Passage:
         """What has happened if it does."""
         return self.interval.stops[side] if self.ends[side].reachable else None
 
+    def hits(self) -> list[int]:
+        """The sides at which the process may meet the target, from its start."""
+        sides = [side for side in (0, 1) if self.takes(side) and self.outcome(side) == "target"]
+        return [] if self.held_at else sides
+
     @cached_property
     def held_at(self) -> End | None:
         """The end that the process starts at and never leaves, if there is one."""
@@ -80,18 +85,19 @@ class Passage:
         return None
 
     @cached_property
-    def _scales(self) -> dict[int, ScaleFromEnd]:
+    def scales(self) -> dict[int, ScaleFromEnd]:
+        """The scale measure from each end that takes the process."""
         sides = [side for side in (0, 1) if self.takes(side)]
         return {side: ScaleFromEnd(self.potential, side, self.ends[side].scale) for side in sides}
 
     def log_chance(self, side: int) -> tuple[float, float]:
         """The logarithm of the chance of finishing at an end, and its error."""
-        if len(self._scales) < 2:
+        if len(self.scales) < 2:
             return (0.0 if self.takes(side) else -math.inf), 0.0
         start = self.potential.start
-        own, other = (float(self._scales[each].at_edges[start]) for each in (side, 1 - side))
+        own, other = (float(self.scales[each].at_edges[start]) for each in (side, 1 - side))
         log_chance = -float(np.logaddexp(0, own - other))
-        error = sum(float(scale.edge_errors[start]) for scale in self._scales.values())
+        error = sum(float(scale.edge_errors[start]) for scale in self.scales.values())
         return log_chance, (error + QUADRATURE_ROUNDING) * -math.expm1(log_chance) + EPSILON * (
             2 - log_chance
         )
@@ -104,10 +110,10 @@ class Passage:
 
     def chances_from(self, side: int, owner: Longs, places: Floats) -> tuple[Floats, Floats]:
         """`log_chance` from other starts: places from -1 to 1 in the potential's panels."""
-        if len(self._scales) < 2:
+        if len(self.scales) < 2:
             return np.full(places.shape, self.log_chance(side)[0]), np.zeros(len(owner))
-        own, own_error = self._scales[side].at_places(owner, places)
-        other, other_error = self._scales[1 - side].at_places(owner, places)
+        own, own_error = self.scales[side].at_places(owner, places)
+        other, other_error = self.scales[1 - side].at_places(owner, places)
         logs = -np.logaddexp(0, own - other)
         return logs, (own_error + other_error) * -np.expm1(logs.min(axis=1))
 
@@ -129,14 +135,14 @@ class Passage:
             errors = np.zeros(len(panels))
             for side, rows in enumerate((owner < start, owner >= start)):
                 if self.takes(side):
-                    scale, scale_errors = self._scales[side].at_places(owner[rows], places[rows])
+                    scale, scale_errors = self.scales[side].at_places(owner[rows], places[rows])
                     factor, error = self.log_chance(side)
                 else:
                     scale = levels[owner[rows], None] + potential.rise_at(owner[rows], places[rows])
                     scale_errors = level_errors[owner[rows]]
                     thin = layers[owner[rows]]
                     scale[thin] = tops[owner[rows][thin], None]
-                    other = self._scales[1 - side]
+                    other = self.scales[1 - side]
                     factor, error = other.at_edges[start], other.edge_errors[start]
                 logs[rows] += scale + factor
                 errors[rows] = scale_errors + error

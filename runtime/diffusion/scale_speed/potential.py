@@ -39,7 +39,7 @@ from sojourn.runtime.diffusion.panels.mesh import Mesh, misfit, refusal
 from sojourn.runtime.diffusion.panels.precise import running_sums
 from sojourn.runtime.diffusion.panels.tails import OCTAVES, Ladder, Tail
 
-_GENTLE, _STEEP = 1.5, 12.0
+GENTLE, STEEP = 1.5, 12.0
 """The pull times half a panel's width. Up to the first, exp(U) is a polynomial to rounding. From the second,
 Levin's equation is well conditioned. A panel in between is split."""
 _RESOLVED = 1e-12
@@ -111,14 +111,15 @@ class Potential:
         rough[vague] = np.where(np.ptp(pull[vague], axis=1) == 0, _AVERAGED, _UNFOLLOWED + rough[vague])
         self.noise = (_ROUNDING + rough) * (np.abs(self.slopes) @ WEIGHTS) + rough * vague
         """The error of each rise."""
-        self._local_noise = rough
+        self.local_noise = rough
+        """The relative error of the coefficients on each panel."""
 
     def levels(self, anchor: int) -> tuple[Floats, Floats]:
         """The potential at each panel's left edge, with 0 at the edge `anchor`, and each panel's error."""
         below, above = self.rises[:anchor][::-1], self.rises[anchor:]
         levels = np.concatenate([-running_sums(below)[::-1], [0], running_sums(above)])
         noise = np.concatenate([np.cumsum(self.noise[:anchor][::-1])[::-1], np.cumsum(self.noise[anchor:])])
-        return levels[:-1] + self.half_jumps[:-1], noise + self._local_noise
+        return levels[:-1] + self.half_jumps[:-1], noise + self.local_noise
 
     def log_speeds(self, levels: Floats) -> Floats:
         """Each panel's speed measure. It is only rough where the panel is steep."""
@@ -128,6 +129,10 @@ class Potential:
     def rise_at(self, owner: Longs, places: Floats) -> Floats:
         """The potential above the left edge, at places from -1 to 1 in the given panels."""
         return series_at(self._rise_series[owner], places)
+
+    def slope_at(self, owner: Longs, places: Floats) -> Floats:
+        """`slopes` at such places."""
+        return series_at(self.slopes[owner] @ TO_SERIES, places)
 
     def log_inverse_variance(self, owner: Longs, places: Floats) -> Floats:
         """The logarithm of 2/b."""
@@ -201,7 +206,7 @@ class ScaleFromEnd:
         half_jumps = self._sign * potential.half_jumps[order]
         self._log_half = np.log(potential.panels.half[order, 0])
         self._rise_series = slopes @ TO_INTEGRAL_SERIES
-        self._steep = np.abs(slopes).min(axis=1) >= _STEEP
+        self._steep = np.abs(slopes).min(axis=1) >= STEEP
         self._series = (
             np.exp(-(slopes @ TO_INTEGRAL).clip(-_LARGEST_RISE, _LARGEST_RISE)) @ TO_INTEGRAL_SERIES
         )
@@ -279,18 +284,18 @@ def _graded(mesh: Mesh) -> tuple[Floats, list[Floats]]:
         least, most = np.abs(slopes).min(axis=1), np.abs(slopes).max(axis=1)
         at_mark = np.isin(edges, marks)
         smooth = roughness(least[:, None] / slopes) <= _RESOLVED
-        steep = (least >= _STEEP) & smooth & ~at_mark[:-1] & ~at_mark[1:]
-        split = (most > _GENTLE) & ~steep & panels.divisible & ~mesh.is_vague(panels)
+        steep = (least >= STEEP) & smooth & ~at_mark[:-1] & ~at_mark[1:]
+        split = (most > GENTLE) & ~steep & panels.divisible & ~mesh.is_vague(panels)
         if not split.any():
             return edges, arrays
-        pieces = np.where(most < 2 * _STEEP, np.ceil(most / _GENTLE), 2)[split].astype(int)
+        pieces = np.where(most < 2 * STEEP, np.ceil(most / GENTLE), 2)[split].astype(int)
         points = [cuts(panels[split], pieces)]
         # All the halvings towards a mark are made at once.
         for beside, edge, sign in ((at_mark[:-1], panels.left, 1), (at_mark[1:], panels.right, -1)):
-            rows = split & beside & (most >= 2 * _STEEP)
+            rows = split & beside & (most >= 2 * STEEP)
             shares = 0.5 ** np.arange(1, _MOST_HALVINGS)
             distances = panels.half[rows] * shares
-            wanted = (most[rows, None] * shares > _GENTLE) & (
+            wanted = (most[rows, None] * shares > GENTLE) & (
                 distances > LAYER_ROOM * np.abs(edge[rows, None])
             )
             points.append((edge[rows, None] + sign * distances)[wanted])
