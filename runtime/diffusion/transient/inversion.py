@@ -110,6 +110,9 @@ class Transient:
         size = max(series.size, 1 / time / _SMOOTH_ERRORS) if line.period > time else series.size
         smooth = (transform.error + series.misfit) * max(size / _SMOOTH_ERRORS, abs(value))
         aliasing = line.aliasing(series.terms) * math.exp(min(plan.log_bound - log_unit, 0))
+        if quantity.integrations < 0:
+            # A slope is at most the highest frequency times the function, and the bound has only the shift.
+            aliasing *= 1 + 2 * math.pi * series.terms / line.period / line.shift
         error = series.error + smooth + aliasing
         if not log_unit + math.log(size + error + TINY) < LOG_LARGEST - 1:
             raise SolveError.at(None, "this measure is infinite, or too large for floating point")

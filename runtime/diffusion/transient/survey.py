@@ -46,7 +46,7 @@ class Quantity:
     reward: Reward | None
     side: int = 0
     integrations: int = 0
-    """How many times that is integrated over time."""
+    """How many times that is integrated over time; -1 for the slope of a reward's mean."""
 
 
 class Plan(NamedTuple):
