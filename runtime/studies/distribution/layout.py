@@ -45,6 +45,8 @@ _LENGTHS_TRIED = 50
 """To find the range of a function of a duration."""
 _LEAD_IN = 0.01
 """In medians. A logarithmic grid starts no lower, unless the law starts early."""
+_LATTICE = 3
+"""So many atoms suggest a lattice of them, on which the points of the grid may lie too."""
 _NEAR = 1e-11
 """Relative, and more than any round-off in a value."""
 _SUMS_PAST_THE_SUMMARY = 3
@@ -57,7 +59,7 @@ class Layout(NamedTuple):
     spacing: Spacing
     values: list[float]
     atoms: frozenset[float] = frozenset()
-    """Those of a grid's values that have a chance of their own."""
+    """Those of a grid's values that may have a chance of their own."""
     clusters: Mapping[float, Cluster] = {}
     """For a list, the floats that each value stands for."""
 
@@ -214,4 +216,5 @@ def _grid(subject: Subject, extent: _Extent, atoms: list[float]) -> Layout:
             points.append(0.0)
     else:
         spacing, points = "linear", grids.linear_grid(low, high, is_whole)
-    return Layout(spacing, distinct(np.array([*points, *atoms])).tolist(), frozenset(atoms))
+    values = distinct(np.array([*points, *atoms])).tolist()
+    return Layout(spacing, values, frozenset(values if len(atoms) >= _LATTICE else atoms))

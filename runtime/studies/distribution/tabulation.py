@@ -112,11 +112,13 @@ class _Cells:
         """Those by which a simulation is stopped."""
 
     def rows(self, table: Result) -> list[Row]:
-        """A number that X does not take, or was not seen to, gets no row in a list."""
+        """A number that X is not found to take gets no row in a list, and is no atom of a grid."""
         rows = [self._row(table, value) for value in self._layout.values]
-        if self._layout.spacing != "values" or not self._subject.is_numeric:
+        if self._layout.spacing != "values":
+            return [replace(row, probability=None) if _is_impossible(row) else row for row in rows]
+        if not self._subject.is_numeric:
             return rows
-        return [row for row in rows if row.probability and row.probability.value != 0] or rows
+        return [row for row in rows if not _is_impossible(row)] or rows
 
     def _label(self, column: Column, value: float) -> str:
         shown = self._subject.shown(value)
@@ -174,6 +176,10 @@ class _Cells:
             between=cells["between"],
             density=cells["density"],
         )
+
+
+def _is_impossible(row: Row) -> bool:
+    return row.probability is not None and row.probability.value == 0
 
 
 def _complement(chance: Measure) -> Measure:

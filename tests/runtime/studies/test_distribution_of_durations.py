@@ -73,3 +73,17 @@ def test_two_time_scales_get_a_logarithmic_grid():
 
 def test_sensitivities_include_the_parameters_of_a_duration():
     assert_right(QUEUE.sensitivity("late", tolerance=1e-6)["t"], -1, relative=1e-5)
+
+
+def test_constant_times_make_a_lattice_of_atoms():
+    model = sojourn.loads("""
+    state is_done: bool
+    event attempt when not is_done after constant(0.7)
+      -> is_done = true chance 0.5
+      -> is_done = false otherwise
+    """)
+    law = model.distribution("passage(is_done)")
+    atoms = [row for row in law if row.probability]
+    assert [row.value for row in atoms[:12]] == [round(0.7 * k, 1) for k in range(1, 13)]
+    for k, row in enumerate(atoms[:12], 1):
+        assert_right(row.probability, 0.5**k, relative=1e-7)

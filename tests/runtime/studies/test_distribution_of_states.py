@@ -124,9 +124,9 @@ def test_simulated_numbers_have_intervals_and_far_tails_raise_no_warning():
 
 
 def test_infinite_moments_spoil_nothing_else():
-    law = QUEUE.distribution("3^n")
-    assert law.summary["mean"].value == math.inf and law[2].value == 9
-    assert_right(law[2].probability, 0.125)
+    law = QUEUE.distribution("30^n", load=0.1)
+    assert law.summary["mean"].value == math.inf and law[2].value == 900
+    assert_right(law[2].probability, 0.009)
 
 
 def test_a_model_without_a_long_run_is_refused():
