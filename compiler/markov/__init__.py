@@ -3,7 +3,7 @@
 1. `exploration` lists the states and steps. `listing` runs the kernels of `search` over a `store`, while
    `lookout` foresees their cost, with a bound from `sizing` and its `walks`.
 2. `vanishing` sums out the states that instant events leave at once, by `passing`.
-3. `phases` writes the clocks' phases into the nodes, and `process` holds the result; `generator` exports it.
+3. `phases` writes clocks' `copies` into the nodes, and `process` holds the result; `generator` exports it.
 
 `queues` says what each firing does to a queue. Where clocks belong to its jobs, `owners` and `lines` refine
 the `firings` before step 2. `following` turns a process into that of one duration.

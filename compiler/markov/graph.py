@@ -117,3 +117,10 @@ def runs(lengths: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """The pairs (i, j) with 0 <= j < lengths[i], in order, as two arrays."""
     rows = np.arange(len(lengths)).repeat(lengths)
     return rows, np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[rows]
+
+
+def edges_of(sources: NDArray[Any], nodes: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The edges out of each of these nodes, as positions in `nodes` and in the sorted `sources`."""
+    first = np.searchsorted(sources, nodes)
+    rows, steps = runs(np.searchsorted(sources, nodes, side="right") - first)
+    return rows, first[rows] + steps

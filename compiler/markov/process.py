@@ -18,8 +18,8 @@ from sojourn.compiler.markov.vanishing import Indices, Moves, settled_moves, wit
 from sojourn.grammar.base.array_types import Flags, Floats, Longs
 
 if TYPE_CHECKING:
+    from sojourn.compiler.markov.copies import Copies
     from sojourn.compiler.markov.firings import Firings
-    from sojourn.compiler.markov.phases import Copies
 
 
 class WrittenClock(NamedTuple):

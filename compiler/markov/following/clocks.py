@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from sojourn.compiler.markov.connectivity import reachable
+from sojourn.compiler.markov.copies import ByAge
 from sojourn.compiler.markov.following.followed import Births, Followed
 from sojourn.compiler.markov.following.rows import numbered
 from sojourn.compiler.markov.following.setting import Setting
 from sojourn.compiler.markov.following.trail import FIRST_SITE, ORIGIN, Trail
 from sojourn.compiler.markov.graph import Graph, add_up
-from sojourn.compiler.markov.phases import Copies, with_clock
+from sojourn.compiler.markov.phases import with_clock
 from sojourn.compiler.markov.process import GeneralClock
 from sojourn.compiler.markov.vanishing import Indices, Moves
 from sojourn.grammar.base.array_types import Flags
@@ -34,7 +35,7 @@ def with_phases(setting: Setting, trail: Trail, max_states: int) -> Followed:
             options[ORIGIN:] = copies.positions(process.written[clock].running[sites], process.codes[clock])
         else:
             pool = process.written[clock - setting.own_clock(0)].copies
-            copies = Copies(pool.phases, resume=False, ordered=False, most=1)
+            copies = ByAge(pool.phases, most=1, resume=False)
         speed = trail.speeds[clock][moves.states]
         moves, first = with_clock(
             moves, clock, copies, running[moves.states], speed, max_states + len(anchors)

@@ -7,9 +7,9 @@ lead to the same classes. That takes one pass over the edges to see.
 import numpy as np
 
 from sojourn.compiler.markov.following.roster import View
-from sojourn.compiler.markov.following.rows import SAME_RATE, Weighted, differences, edges_of, numbered
+from sojourn.compiler.markov.following.rows import SAME_RATE, Weighted, differences, numbered
 from sojourn.compiler.markov.following.setting import Setting
-from sojourn.compiler.markov.graph import add_up
+from sojourn.compiler.markov.graph import add_up, edges_of
 from sojourn.compiler.markov.vanishing import PHASE_CHANGE, Indices
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Flags
@@ -60,7 +60,7 @@ class Comparison:
         """By edge of a partner: whether it can take the place of firings that the site leaves undone.
 
         It can if all of its event's firings are undone there, and are at least as frequent. The job then
-        fares otherwise than in the whole model only once a step has passed a cut-off, just as if it is undone.
+        fares otherwise than in the whole model only once a step has passed a cut-off, as if it is undone.
         """
         moves = self._setting.moves
         undone = np.flatnonzero(self._setting.is_wholly_undone)

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.compiler.markov.connectivity import can_reach
-from sojourn.compiler.markov.following.rows import Weighted, differences, edges_of, numbered, telling_apart
+from sojourn.compiler.markov.following.rows import Weighted, differences, numbered, telling_apart
 from sojourn.compiler.markov.following.setting import Setting
 from sojourn.compiler.markov.following.trail import FIRST_SITE, Trail
-from sojourn.compiler.markov.graph import groups
+from sojourn.compiler.markov.graph import edges_of, groups
 from sojourn.compiler.markov.vanishing import PHASE_CHANGE, Indices, Moves, joined
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Flags

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.compiler.markov.graph import runs
 from sojourn.compiler.markov.vanishing import Indices
 from sojourn.grammar.base.array_types import Flags, Floats
 
@@ -34,13 +33,6 @@ def numbered(columns: Sequence[Indices]) -> tuple[Indices, Indices]:
     ranks = np.empty(len(keys), np.int64)
     ranks[order] = np.cumsum(is_last) - is_last
     return ranks, order[is_last]
-
-
-def edges_of(sources: Indices, nodes: Indices) -> tuple[Indices, Indices]:
-    """The edges out of each of these nodes, as positions in `nodes` and in the sorted `sources`."""
-    first = np.searchsorted(sources, nodes)
-    rows, steps = runs(np.searchsorted(sources, nodes, side="right") - first)
-    return rows, first[rows] + steps
 
 
 class Weighted(NamedTuple):

@@ -11,9 +11,10 @@ import numpy as np
 from sojourn.compiler.markov.connectivity import reachable
 from sojourn.compiler.markov.following import places
 from sojourn.compiler.markov.following.roster import Roster
-from sojourn.compiler.markov.following.rows import edges_of, numbered
+from sojourn.compiler.markov.following.rows import numbered
 from sojourn.compiler.markov.following.setting import Pool, Setting
 from sojourn.compiler.markov.following.trail import DROPPED, FIRST_SITE, KEPT, LOST, Trail, whole_steps
+from sojourn.compiler.markov.graph import edges_of
 from sojourn.compiler.markov.vanishing import Indices, Moves, joined
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Flags, Floats
