@@ -13,6 +13,8 @@ _MOST_PHASES = 200
 """Of the frozen chain, which is solved densely at each of many levels."""
 _MOST_STAGES = 12
 """Of a stand-in for a regular time."""
+_WILD_SCV = 100.0
+"""Of a stand-in for a time with no variance."""
 
 
 def sensitive_clocks(instance: Instance, frozen: Frozen) -> list[int]:
@@ -69,7 +71,8 @@ def _running(instance: Instance, frozen: Frozen, position: int) -> tuple[Flags, 
 def _stand_in(law: Law) -> Phases:
     """An Erlang time, or a balanced hyperexponential one (Whitt, 1982), with the mean and about the scv."""
     if law.scv > 1:
-        chance = (1 + np.sqrt((law.scv - 1) / (law.scv + 1))) / 2
+        scv = law.scv if law.has_moment(2) else _WILD_SCV
+        chance = (1 + np.sqrt((scv - 1) / (scv + 1))) / 2
         start = np.array([chance, 1 - chance])
         return Phases(start, np.zeros((2, 2)), 2 * start / law.mean)
     count = round(1 / max(law.scv, 1 / _MOST_STAGES))
