@@ -61,8 +61,9 @@ class Origins:
             self._add_births(problem, lives)
         self.total = float(self.anew[:, 0].sum()) + sum(source.most for source in self._sources)
         """At least the rate of all births."""
-        self.within_lives = any(source.delay is not None for source in self._sources)
-        """Whether some durations begin part of the way through a life."""
+        within_lives = any(source.delay is not None for source in self._sources)
+        self.have_density = within_lives or system.moves_begin_lives
+        """Whether clocks can fire between the sums of the constants."""
         self.fastest = max((source.life.fastest for source in self._sources), default=0.0)
         """The highest rate of the model's moves before such a birth."""
 

@@ -14,6 +14,7 @@ import numpy as np
 from sojourn.compiler.markov.connectivity import can_reach
 from sojourn.compiler.markov.graph import Graph
 from sojourn.grammar.base import cost
+from sojourn.grammar.base.cost import CALL_SECONDS
 from sojourn.grammar.base.diagnostics import SojournError
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
@@ -35,10 +36,12 @@ _ROUNDED_AWAY = 1e-11
 """A relative error below this is rounding, which a cut at the request's time would not lessen."""
 _MOST_AIMED = 8
 """In one call, so many requests may each have grids of their own."""
+_AIMING_SECONDS = 10.0
+"""Nominal seconds for all of those."""
 _REFINING_SECONDS = 15.0
 """Nominal seconds past which the grids are not refined further, once two have been compared."""
 _NEXT_LEVEL = 3
-"""A level of grids costs at most about so many times the last."""
+"""A level of grids costs at most about so many times the last, and so do grids with further cuts."""
 _LOOSEST = 1e-2
 """The relative error that a simulation aims for."""
 _UNSEEN = 1e-7
@@ -74,7 +77,7 @@ class ConstantLaw:
         for number, request in enumerate(requests):
             if request.kind == "atoms":
                 answers[number] = self._places(request.time)
-            elif request.kind == "atom" and not self._atoms.may_lie_at(request.time):
+            elif self._cannot_be(request):
                 answers[number] = Cut(Estimate(0.0, 0.0, ALGORITHM))
             elif request.kind == "above" and self._is_reordered and (request.order or not self._all_count):
                 # `onward` knows nothing of the new nodes.
@@ -86,6 +89,12 @@ class ConstantLaw:
         timed.sort(key=lambda number: requests[number].time)
         answers.update(zip(timed, self._answers([requests[number] for number in timed]), strict=True))
         return [answers[number] for number in range(len(requests))]
+
+    def _cannot_be(self, request: DurationRequest) -> bool:
+        """Whether the answer is 0 whatever the rates."""
+        if request.kind == "density":
+            return not (self._origins.have_density or self._system.moves_keep)
+        return request.kind == "atom" and not self._atoms.may_lie_at(request.time)
 
     def _places(self, time: float) -> Cut | SojournError:
         try:
@@ -103,7 +112,9 @@ class ConstantLaw:
             earlier = [request for request in requests if request.time < requests[-1].time / 2]
             return [*self._answers(earlier), *[refusal] * (len(requests) - len(earlier))]
         blunt = [i for i, cut in enumerate(cuts) if not self._is_sharp(requests[i], cut, _ROUNDED_AWAY)]
-        for i in blunt[:_MOST_AIMED]:
+        each = _NEXT_LEVEL * sum(solution.seconds for solution in self._solutions.values())
+        affordable = int(min(_AIMING_SECONDS, cost.remaining()) / max(each, CALL_SECONDS))
+        for i in blunt[: min(affordable, _MOST_AIMED)]:
             cuts[i] = min(cuts[i], self._aimed(requests[i], cuts[i]), key=lambda cut: cut.estimate.error)
         return [self._checked(request, cut) for request, cut in zip(requests, cuts, strict=True)]
 
@@ -160,8 +171,7 @@ class ConstantLaw:
         time = Instant.of(request.time, system).time
         lengths = [delay.length for delay in system.delays] or [system.longest]
         near = min(min(time % length, -time % length) for length in lengths)
-        coming = 2 * max(solution.seconds for solution in self._solutions.values()) * _NEXT_LEVEL
-        if request.kind == "atom" or not near or coming > min(_REFINING_SECONDS, cost.remaining()):
+        if request.kind == "atom" or not near:
             return found
         marks = {each % length for each in (time, time + near) for length in lengths} | {time, time + near}
         try:

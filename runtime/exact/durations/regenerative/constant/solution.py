@@ -75,7 +75,7 @@ class Solution:
         self._marks = marks
         followed = system.followed
         self._scheme = Scheme(system, grids, np.eye(3, followed.graph.size, followed.live))
-        self._periods = Periods(self._scheme, origins.within_lives or system.moves_begin_lives)
+        self._periods = Periods(self._scheme, origins.have_density)
         self._sweep = self._begun(marks)
         self._remainder = functools.lru_cache(1)(self._remainder_at)
 

@@ -31,8 +31,8 @@ _KEPT_PANELS = 256
 _STRETCH_ROUNDINGS = 8
 """Of the products and solves that carry mass through one stretch, beside those of its moves."""
 _MOVE_ROUNDINGS = 4
-_LEFT_BEHIND = 32 * EPSILON
-"""The share of what fires that rounding may leave in the running nodes, until the epoch ends."""
+_REMOVAL_ROUNDINGS = 32
+"""Of taking what fires out of the running nodes, beside those of the moves by which it came there."""
 _STRETCH_CALLS = 30
 _PANEL_CALLS = 8
 _SOLVE_PASSES = 16
@@ -276,7 +276,10 @@ class Sweep:
         """The change in the running nodes as these fire."""
         change = -_product(delay.holding, due)
         if self._is_shadowed:
-            change[..., 1] += _LEFT_BEHIND * np.abs(change[..., 0])
+            # The same mass was moved in y and by `lasting`, and what their roundings differ by stays behind.
+            life = delay.life
+            roundings = _REMOVAL_ROUNDINGS + _MOVE_ROUNDINGS * life.fastest * life.length
+            change[..., 1] += (EPSILON * roundings + life.round_off) * np.abs(change[..., 0])
         return change
 
 

@@ -91,6 +91,8 @@ class System:
         self.returning = self.entering @ self.passing @ arriving
         """The rest of Q."""
         self.moves_begin_lives = bool(self.returning[len(self.free) :].nnz)
+        self.moves_keep = bool((self.passing @ arriving.sum(axis=1))[self.followed.kept])
+        """Whether an exponential move can end a duration that counts."""
         self.arriving = compact(arriving)
         """From y to the rates of arriving by exponential moves."""
         reached = self.passing @ sum(matrix.sum(axis=1) for matrix in [arriving, *firings]) > 0

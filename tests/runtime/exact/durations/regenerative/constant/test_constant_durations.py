@@ -223,6 +223,24 @@ def test_only_the_chosen_ending_counts():
     law.check("above", [1, 7], lambda t: 0)
 
 
+def test_the_error_covers_what_is_left_of_lives_that_have_fired():
+    text = """state n: 0..2
+    event arrive when n < 2 rate 12 -> n += 1
+    event serve when n > 0 after constant(1) -> n -= 1
+    event quit when n == 2 rate 24 -> n -= 1
+    queue line: n, quit takes 2..2"""
+    law = Law(text, "stay(line, ended_by = quit)")
+
+    def empty(age):
+        """The mean time for which the second place has been empty, by this age of a service."""
+        return (24 * age - mpmath.expm1(-36 * age) / 3) / 36
+
+    whole = mpmath.quad(
+        lambda t: mpmath.exp(-24 * t) * empty(1 - t), [0, 1], method="gauss-legendre", maxdegree=5
+    )
+    law.check("density", [0.5, 0.999, 1 - 1e-7], lambda t: mpmath.exp(-24 * t) * empty(1 - t) / whole, 1e-4)
+
+
 def test_pauses_lengthen_a_service():
     text = """state done: bool
     state up: bool = true
