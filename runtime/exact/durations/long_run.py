@@ -73,6 +73,11 @@ class LongRunCourse:
         is_repeated = len(self._forms) > 1 and self._forms[-1] == self._forms[-2]
         return is_repeated and levels.keeps_its_form(self._chain, self._bound)
 
+    @property
+    def _is_probed(self) -> bool:
+        """Whether solving the whole model past the cut-offs would cost many times as much as up to them."""
+        return len(self._chain.cuts) > 1 or bool(self._chain.process.clocks)
+
     def _aim(self, shrink: float) -> Trips:
         """Move the chain to the lowest cut-offs that leave out little enough, or the highest within reach."""
         chain = self._chain
@@ -82,7 +87,7 @@ class LongRunCourse:
             lowest = {v: int(chain.instance.initial[v]) + _LOWEST for v in chain.cuts}
             return self._move(_FIRST_SHARE, lowest, None)
         share = max(shrink * self._share / len(chain.cuts), _LEAST_SHARE)
-        if len(chain.cuts) > 1:
+        if self._is_probed:
             share /= _PROBE_MARGIN
         floors = self._pace.next_floors()
         while True:
@@ -111,7 +116,7 @@ class LongRunCourse:
         expected = {v: survey.share_past(v, cut) for v, cut in wanted.items()}
         profile = survey if survey.cuts == wanted else Profile(chain, self._pace.effort())
         self._share = sum(expected.values()) + profile.undecided
-        if ask and len(chain.cuts) > 1:
+        if ask and self._is_probed:
             ask = probing_first(chain, self._pace.effort(), ask)
         return Trips(chain, profile, expected, ask)
 

@@ -60,6 +60,11 @@ class Round:
         process = self.problem.process
         return bool(process and process.clocks) or any(c.speed.any() for c in self.problem.followed.clocks)
 
+    @property
+    def has_long_times(self) -> bool:
+        """Whether a clock's tail is heavier than any exponential one."""
+        return any(clock.law.is_heavy_tailed for clock in self.problem.followed.clocks)
+
     def solve(self, requests: list[DurationRequest]) -> None:
         """Fill in `answers`."""
         missing = [request for request in dict.fromkeys(requests) if request not in self.answers]

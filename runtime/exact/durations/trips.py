@@ -57,10 +57,7 @@ def refuse_if_unstable(chain: TruncatedChain, ask: Ask) -> None:
 
 
 def probing_first(chain: TruncatedChain, effort: Effort, ask: Ask) -> Ask:
-    """An `Ask` that solves only up to the present cut-offs, if probes can speak for the levels past them.
-
-    With several unbounded variables, the whole model's own cut-offs would cost many times as much as these.
-    """
+    """An `Ask` that solves only up to the present cut-offs, if probes can speak for the levels past them."""
     chain = copy.copy(chain)
 
     # An iterative solver resolves only the states that earn something, so the top levels are asked about too.

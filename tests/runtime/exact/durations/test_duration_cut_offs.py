@@ -118,3 +118,21 @@ def test_a_finite_mean_with_an_infinite_variance():
     mean, variance = measures(server(1, "1 + 2 / n", start=1), "time_to(n == 0)", "var(passage(n == 0))")
     assert_right(mean, 1)
     assert "may be infinite" in variance.problem
+
+
+def test_a_constant_service_time():
+    model = server(0.5).replace("rate 1 ->", "after constant(1) ->")
+    mean, atom, early = measures(
+        model, "mean(stay(line))", "prob(stay(line) == 1)", "density(stay(line), at = 0.5)"
+    )
+    assert_right(mean, 1.5)
+    assert_right(atom, 0.5)
+    assert early.value == 0 and early.error < 1e-18
+
+
+def test_the_best_answer_within_a_limit_on_states_carries_its_error():
+    text = server(0.9) + "\nmeasure late = prob(stay(line) > 10)"
+    late = solve(text, method="exact", max_states=200).measures["late"]
+    assert 1e-9 < late.error < 1e-4
+    assert abs(late.value - math.exp(-1)) <= late.error
+    assert "limit" in solve(text, method="exact", max_states=60).measures["late"].problem
