@@ -67,13 +67,14 @@ def solve(problem: Timed, wanted: list[RewardAt]) -> list[Estimate]:
 class Resumable:
     """Solves one problem for times that come in several calls, as those of a search do.
 
-    The means that uniformisation has recorded serve all later calls. Squaring starts afresh each time, so it
-    gives way to stepping once it has cost as much in all.
+    The means that uniformisation has recorded serve all later calls, and so do the powers that squaring has
+    kept. On a small chain squaring is mostly calls, so it gives way to stepping once it has cost as much.
     """
 
     def __init__(self, problem: Timed) -> None:
         self._problem = problem
         self._squared_seconds = 0.0
+        self._memory = squaring.Memory()
 
     @cached_property
     def _stepper(self) -> Uniformisation:
@@ -88,6 +89,8 @@ class Resumable:
         return [estimates.get(each) or _at_start(self._problem, each) for each in wanted]
 
     def _at_later_times(self, wanted: list[RewardAt]) -> Estimates:
+        if self._memory.powers and self._problem.graph.size > _ALWAYS_SQUARED:
+            return squaring.solve(self._problem, wanted, self._memory)
         problem, stepper = self._problem, self._stepper
         size = problem.graph.size
         steps = stepper.steps_for(_horizon(wanted))
@@ -97,8 +100,8 @@ class Resumable:
         squared_seconds = self._squared_seconds + squaring.seconds(size, steps)
         if squared_seconds < stepping_seconds and _squaring_is_cheaper(size, steps, min(ahead, _QUICK_WORK)):
             self._squared_seconds = squared_seconds
-            return squaring.solve(problem, wanted)
-        return _by_stepping(problem, stepper, wanted)
+            return squaring.solve(problem, wanted, self._memory)
+        return _by_stepping(problem, stepper, wanted, self._memory)
 
 
 def distribution(graph: Graph, start: Numbers, time: float) -> tuple[Numbers, float]:
@@ -156,7 +159,9 @@ def _on_all_states(problem: Timed, wanted: list[RewardAt]) -> Estimates:
     return _by_stepping(problem, stepper, wanted)
 
 
-def _by_stepping(problem: Timed, stepper: Uniformisation, wanted: list[RewardAt]) -> Estimates:
+def _by_stepping(
+    problem: Timed, stepper: Uniformisation, wanted: list[RewardAt], memory: squaring.Memory | None = None
+) -> Estimates:
     """The course once squaring is not the first choice. The stepper may have taken steps already."""
     size = problem.graph.size
     steps = stepper.steps_for(_horizon(wanted))
@@ -171,7 +176,7 @@ def _by_stepping(problem: Timed, stepper: Uniformisation, wanted: list[RewardAt]
     if len(estimates) == len(wanted):
         return estimates
     if _squaring_is_cheaper(size, steps, work):
-        return squaring.solve(problem, wanted)
+        return squaring.solve(problem, wanted, memory)
     return estimates | _finish_stepping(problem, stepper, _missing(wanted, estimates))
 
 

@@ -8,6 +8,7 @@ their digits.
 """
 
 import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,8 +25,20 @@ _LEAST_EXPONENT = -1000
 """A step of 2 to this power is still a normal float."""
 _FEW_STATES = 16
 """The loss in sums of so many terms is within `magnification`."""
+_MOST_KEPT = 25_000_000
+"""Entries of the powers that are kept for later times, which take 200 MB."""
 _ENTRY_OPERATIONS = 4
 """Beside a product, each entry is scaled, tested or added about this often."""
+
+
+@dataclass
+class Memory:
+    """What one chain's solution keeps for later times: the step h, and exp(Q h 2^i) from i = 0 on."""
+
+    step: float = math.inf
+    one_step: tuple[Numbers, Numbers] | None = None
+    """exp(Q h), and the mean visits to each state in that step."""
+    powers: list[Numbers] = field(default_factory=list)
 
 
 def seconds(size: int, steps: float) -> float:
@@ -33,13 +46,13 @@ def seconds(size: int, steps: float) -> float:
     return (math.log2(steps + size) + _TERMS) * size**3 / (cost.DENSE_FLOPS / 2)
 
 
-def solve(problem: Timed, wanted: list[RewardAt]) -> Estimates:
+def solve(problem: Timed, wanted: list[RewardAt], memory: Memory | None = None) -> Estimates:
     """An estimate for each of the wanted rewards, whose times must be positive."""
     times = sorted({each.time for each in wanted})
     row_of = {time: row for row, time in enumerate(times)}
     # Rounding is relative to the mean of a reward's absolute value, so that is found too.
     columns = np.concatenate([problem.rewards, np.abs(problem.rewards)]).T
-    distributions, integrals, squarings = propagate(problem.graph, problem.start, times, columns)
+    distributions, integrals, squarings = propagate(problem.graph, problem.start, times, columns, memory)
     at_times = (distributions @ columns).tolist()
     up_to_times = integrals.tolist()
     relative = relative_error(problem.graph.size, squarings)
@@ -53,55 +66,73 @@ def solve(problem: Timed, wanted: list[RewardAt]) -> Estimates:
 
 
 def propagate(
-    graph: Graph, start: Numbers, times: list[float], rewards: Numbers
+    graph: Graph, start: Numbers, times: list[float], rewards: Numbers, memory: Memory | None = None
 ) -> tuple[Numbers, Numbers, int]:
     """The distributions at positive times, the rewards' integrals up to them, and the squarings done.
 
     `start` is one distribution, or a row for each time. `rewards` has a column for each reward.
     """
     size = graph.size
-    term_seconds = _product_seconds(size, size) + _product_seconds(len(times), size)
-    cost.charge((_TERMS - 1) * term_seconds, _activity(size))
+    kept = memory or Memory()
+    cost.charge((_TERMS - 1) * _product_seconds(len(times), size), _activity(size))
     jump, rate = _uniformised(graph, idle_rate=1 / max(times))
     # Even the shortest time gets a step for each state, so no likely path needs many jumps in one step.
     longest_step = min(_JUMPS_A_STEP / rate, min(times) / size)
     step = 2.0 ** max(_LEAST_EXPONENT, math.floor(math.log2(longest_step)))
+    if kept.one_step is None or step < kept.step:
+        cost.charge((_TERMS - 1) * _product_seconds(size, size), _activity(size))
+        kept.step, kept.powers = step, []
+        kept.one_step = _series(np.eye(size), jump, np.full((1, 1), rate * step))
+    step = kept.step
+    one_step, step_visits = kept.one_step
     counts = [_whole_steps(time, step) for time in times]
     remainders = np.fmod(times, step)
     starts = np.broadcast_to(start, (len(times), size))
     rows, first_visits = _series(starts, jump, rate * remainders[:, None])
-    one_step, step_visits = _series(np.eye(size), jump, np.full((1, 1), rate * step))
-    rows, integrals = repeat(rows, one_step, step_visits @ rewards / rate, counts)
+    powers = memory.powers if memory else None
+    rows, integrals = repeat(rows, one_step, step_visits @ rewards / rate, counts, powers=powers)
     return rows, integrals + first_visits @ rewards / rate, max(counts).bit_length()
 
 
 def repeat(
-    rows: Numbers, matrix: Numbers, gain: Numbers, counts: list[int], stochastic: bool = True
+    rows: Numbers,
+    matrix: Numbers,
+    gain: Numbers,
+    counts: list[int],
+    stochastic: bool = True,
+    powers: list[Numbers] | None = None,
 ) -> tuple[Numbers, Numbers]:
     """Each row times M^n for its own count n, and times (I + M + ... + M^(n-1)) G, by binary powers.
 
     The rows of a stochastic matrix are scaled to sum to 1, or rounding would grow in step with n.
+    `powers` holds M, M^2, M^4 and so on from earlier calls, and gains those that there is room for.
     """
     size = len(matrix)
     bits = max(counts).bit_length()
     has_bit = _binary_digits(counts, bits)
     used_bits = set(np.flatnonzero(has_bit.any(axis=1)).tolist())
-    squaring_seconds = bits * _product_seconds(size + gain.shape[1], size)
+    known = len(powers or ())
+    squaring_seconds = max(bits - known, 0) * _product_seconds(size + gain.shape[1], size)
     cost.charge(squaring_seconds + len(used_bits) * _product_seconds(len(rows) // 2, size), _activity(size))
     rows = rows.copy()
     power = matrix.copy()
     gained = np.zeros((len(rows), gain.shape[1]), np.result_type(rows, gain))
     for bit in range(bits):
-        if stochastic:
-            power /= power.sum(axis=1, keepdims=True)
-        power[np.abs(power) < NEGLIGIBLE] = 0
+        if powers and bit < known:
+            power = powers[bit]
+        else:
+            power = power @ power if bit else power
+            if stochastic:
+                power /= power.sum(axis=1, keepdims=True)
+            power[np.abs(power) < NEGLIGIBLE] = 0
+            if powers is not None and (bit + 1) * power.size <= _MOST_KEPT:
+                powers.append(power)
         if bit in used_bits:
             chosen = has_bit[bit] if len(rows) > 1 else slice(None)
             gained[chosen] += rows[chosen] @ gain
             rows[chosen] = rows[chosen] @ power
         if bit + 1 < bits:
             gain = gain + power @ gain
-            power = power @ power
     return rows, gained
 
 

@@ -124,3 +124,14 @@ def test_later_calls_reuse_the_steps():
         cut = ask(law, "below", 2900.0)
     assert second.spent < first.spent / 10
     assert_earned(cut, mpmath.gammainc(3000, 0, 2900, regularized=True))
+
+
+def test_later_calls_reuse_the_powers_of_a_stiff_chain():
+    edges = {(i, i + 1): 1e4 for i in range(249)} | {(249, 0): 1e4} | {(i, KEPT): 1e-9 for i in range(250)}
+    law = law_of(250, edges, {0: 1.0})
+    with cost.allowance() as first:
+        ask(law, "above", 1e9)
+    with cost.allowance() as second:
+        cut = ask(law, "above", 3e9)
+    assert second.spent < first.spent / 5
+    assert_earned(cut, math.exp(-3))
