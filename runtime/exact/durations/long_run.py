@@ -11,7 +11,7 @@ from sojourn.runtime.exact.durations import levels
 from sojourn.runtime.exact.durations.levels import Ask
 from sojourn.runtime.exact.durations.pace import Pace
 from sojourn.runtime.exact.durations.problem import DurationProblem
-from sojourn.runtime.exact.durations.profile import Profile
+from sojourn.runtime.exact.durations.profile import Profile, with_no_step_past
 from sojourn.runtime.exact.durations.rounds import (
     Round,
     label_of,
@@ -57,10 +57,11 @@ class LongRunCourse:
         """See `Course`."""
         chain = self._chain
         trips = self._aim(shrink) if chain.space.beyond is not None else None
+        process = with_no_step_past(chain.process)
         effort = self._pace.begin()
         duration, constants = self._bound.duration, self._bound.constants
         followed = follow(chain.process, duration, constants, chain.options.max_states, True)
-        problem = DurationProblem(chain.process.reflected(), followed, False, chain.tolerance, effort)
+        problem = DurationProblem(process, followed, False, chain.tolerance, effort)
         if trips is None or chain.space.beyond is None:
             return self._pace.record(Round(problem, None))
         self._forms.append(_bounded_values(chain))

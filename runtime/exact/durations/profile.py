@@ -42,12 +42,10 @@ class _Tail(NamedTuple):
 
 
 class Profile:
-    """The long run of the chain at its present cut-offs, with the steps past them undone."""
+    """The long run of the chain at its present cut-offs, as `with_no_step_past` has it."""
 
     def __init__(self, chain: TruncatedChain, effort: Effort) -> None:
         process = chain.process
-        if traps.restarted(process, always=False):
-            raise NotCovered.at(None, "the process is trapped at a cut-off, so a duration cannot be followed")
         mark = Request("steady", levels.fingerprint(chain))
         group = [(Request("steady"), _steps_past(process)), (mark, chain.rewards.of(mark))]
         undone, marked = long_run.solve(FiniteProblem(chain.rewards, ROUGH, effort), group)
@@ -85,6 +83,18 @@ class Profile:
         if is_geometric:
             return math.ceil(low + min(_MARGIN * needed, _LONGEST_STRIDE * height))
         return math.ceil(low + min(_BLIND_MARGIN * needed, _BLIND_STRIDE * height))
+
+
+def with_no_step_past(process: Process) -> Process:
+    """Steps past the cut-offs are undone, or lead to the start if that would make a trap.
+
+    A job that is followed into such a trap never leaves, so it is not kept. It is one of those that were
+    under way at such a step, which count in the error.
+    """
+    restart = traps.restarted(process, always=False)
+    if restart and process.clocks:
+        raise NotCovered.at(None, "the process is trapped at a cut-off, so a duration cannot be followed")
+    return restart.process if restart else process.reflected()
 
 
 def _steps_past(process: Process) -> Reward:

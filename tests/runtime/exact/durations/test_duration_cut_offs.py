@@ -136,3 +136,17 @@ def test_the_best_answer_within_a_limit_on_states_carries_its_error():
     assert 1e-9 < late.error < 1e-4
     assert abs(late.value - math.exp(-1)) <= late.error
     assert "limit" in solve(text, method="exact", max_states=60).measures["late"].problem
+
+
+def test_a_cut_off_that_would_trap_the_process():
+    model = """
+    state a: 0..inf
+    state b: 0..inf
+    event arrive rate 0.0625 -> a += 1
+    event first when a > 0 rate 1 -> a -= 1, b += 1
+    event second when b > 0 and a == 0 rate 1 -> b -= 1
+    queue one: a
+    queue two: b
+    """
+    stay, held = measures(model, "mean(stay([one, two]))", "mean(a + b)")
+    assert_right(stay, 16 * held.value, known_to=16 * held.error)
