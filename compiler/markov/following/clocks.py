@@ -28,14 +28,14 @@ def with_phases(setting: Setting, trail: Trail, max_states: int) -> Followed:
     start = add_up(trail.moves.targets[is_start], trail.moves.weights[is_start], size)
     moves = replace(trail.moves.chosen(~is_start), start=start, states=np.arange(size))
     moves, anchors = _pruned(moves, anchors)
+    pools = {setting.own_clock(event): process.written[event].copies for event in setting.pools}
     for clock, running in trail.running.items():
         options = np.zeros(len(anchors), int)
         if clock in process.written:
             copies = process.written[clock].copies
             options[ORIGIN:] = copies.positions(process.written[clock].running[sites], process.codes[clock])
         else:
-            pool = process.written[clock - setting.own_clock(0)].copies
-            copies = ByAge(pool.phases, most=1, resume=False)
+            copies = ByAge(pools[clock].phases, most=1, resume=False)
         speed = trail.speeds[clock][moves.states]
         moves, first = with_clock(
             moves, clock, copies, running[moves.states], speed, max_states + len(anchors)

@@ -67,8 +67,9 @@ class _Partition:
     def __init__(self, setting: Setting, trail: Trail) -> None:
         self._size = len(trail.places)
         self._first_live = trail.first_live
-        self._columns = [*(column[trail.moves.states] for column in setting.columns), trail.places]
-        self._place = len(self._columns) - 1
+        self._place = len(setting.columns)
+        self._columns = [column[trail.moves.states] for column in setting.columns]
+        self._columns += [trail.places, _place_outside_pools(setting, trail)]
         holding = [trail.running[setting.own_clock(event)] for event in setting.pools]
         zones, _ = numbered([column[trail.first_live :] for column in (trail.queues, *holding)])
         self._zones = [trail.first_live + nodes for nodes in groups(zones)]
@@ -101,6 +102,15 @@ class _Partition:
         """Whether the place is kept in a zone within a pool."""
         zones = zip(self._kept, self._is_in_pool, strict=True)
         return any(is_in_pool and self._place in kept for kept, is_in_pool in zones)
+
+
+def _place_outside_pools(setting: Setting, trail: Trail) -> Indices:
+    """By node: the place, or 0 where a pool ever has a clock. It serves while that is disabled."""
+    places = trail.places.copy()
+    for queue, holders in setting.pools.values():
+        held = holders.only(holders.width > 0)
+        places[(trail.queues == queue) & (held.first.min() <= places) & (places <= held.last.max())] = 0
+    return places
 
 
 def _where_clocks_matter(trail: Trail, lives: Moves, classes: Indices) -> dict[int, Flags]:

@@ -62,6 +62,10 @@ class Setting:
         """The number that stands for the firings of the followed job's clock from this event's pool."""
         return len(self.space.instance.flat.events) + event
 
+    def events_of(self, labels: Indices) -> Indices:
+        """The events that these labels stand for, if some are those of `own_clock`."""
+        return np.where(labels >= self.own_clock(0), labels - self.own_clock(0), labels)
+
     @cached_property
     def speeds(self) -> dict[int, Floats]:
         """Of each clock whose progress is to be written into the nodes."""

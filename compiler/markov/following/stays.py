@@ -39,7 +39,7 @@ def stay_trail(setting: Setting, roster: Roster) -> Trail:
         parts.append(_births(setting, roster, nodes, queue))
         parts.append(_in_queue(setting, roster, nodes, queue, going_on[roster.queues[going_on] == queue]))
     moves = joined(parts)
-    marks = setting.ends(moves.events % setting.own_clock(0)) & (moves.events >= 0)
+    marks = setting.ends(setting.events_of(moves.events))
 
     numbers = np.arange(len(sites))
     is_over = np.concatenate([np.zeros(first_live, bool), until == 1])

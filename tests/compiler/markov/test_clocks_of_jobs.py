@@ -40,6 +40,14 @@ def test_phases_are_kept_by_place_only_where_that_matters(text, nodes):
     assert compare_with_job_lists(ROOM + text, "stay(line)") == 1
 
 
+def test_servers_that_break_down_need_no_order():
+    text = f"""state up: 0..1 = 1
+    event serve when up == 1 after {TIME} copies min(n, 2) -> n -= 1
+    event switch rate 0.5 -> up = 1 - up
+    """
+    assert compare_with_job_lists(ROOM + text + LINE, "stay(line)") == 1
+
+
 def test_two_clocks_of_one_job_are_kept_together():
     text = ROOM + SERVERS + "event quit after erlang(2, 1) copies min(n, 2) -> n -= 1\n"
     assert (

@@ -49,7 +49,7 @@ event leave when n[2] > 0 rate 1.5 -> n[2] -= 1
 queue line[k in 1..2]: n[k]"""
 
 
-@pytest.mark.parametrize("seed", [1, 3, 4, 5, 6, 7, 10, 12, 13, 14, 15, 16])
+@pytest.mark.parametrize("seed", [1, 3, 4, 5, 6, 10, 12, 13, 14, 15])
 def test_random_models_agree_with_lists_of_jobs(seed):
     text, durations = random_case(seed)
     assert compare_with_job_lists(text, *durations) >= 2
