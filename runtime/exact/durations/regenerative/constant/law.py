@@ -14,7 +14,6 @@ import numpy as np
 from sojourn.compiler.markov.connectivity import can_reach
 from sojourn.compiler.markov.graph import Graph
 from sojourn.grammar.base import cost
-from sojourn.grammar.base.cost import CALL_SECONDS
 from sojourn.grammar.base.diagnostics import SojournError
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
@@ -65,6 +64,7 @@ class ConstantLaw:
         self._onward = onward
         self._system = System(problem.followed)
         self._origins = Origins(problem, self._system, lives)
+        self._fastest = max(self._system.fastest, self._origins.fastest)
         self._atoms = Atoms(self._system, self._origins.may_begin_anew())
         self._note = lives.note if lives else ""
         self._all_count = _all_count(problem)
@@ -112,9 +112,13 @@ class ConstantLaw:
             earlier = [request for request in requests if request.time < requests[-1].time / 2]
             return [*self._answers(earlier), *[refusal] * (len(requests) - len(earlier))]
         blunt = [i for i, cut in enumerate(cuts) if not self._is_sharp(requests[i], cut, _ROUNDED_AWAY)]
-        each = _NEXT_LEVEL * sum(solution.seconds for solution in self._solutions.values())
-        affordable = int(min(_AIMING_SECONDS, cost.remaining()) / max(each, CALL_SECONDS))
-        for i in blunt[: min(affordable, _MOST_AIMED)]:
+        whole = _NEXT_LEVEL * sum(solution.seconds for solution in self._solutions.values())
+        allowed = min(_AIMING_SECONDS, cost.remaining())
+        longest = float(self._system.longest)
+        for i in blunt[:_MOST_AIMED]:
+            allowed -= whole * (requests[i].time + longest) / (requests[-1].time + longest)
+            if allowed < 0:
+                break
             cuts[i] = min(cuts[i], self._aimed(requests[i], cuts[i]), key=lambda cut: cut.estimate.error)
         return [self._checked(request, cut) for request, cut in zip(requests, cuts, strict=True)]
 
@@ -136,7 +140,8 @@ class ConstantLaw:
                 for i, reading in finer.items():
                     change = 0.0 if math.isinf(reading.value) else 2 * abs(reading.value - coarser[i].value)
                     cuts[i] = self._cut(reading, change)
-                    if change > reading.floor and not self._is_sharp(requests[i], cuts[i], 0.0):
+                    is_rounded = change <= reading.floor and not self._may_fall(level, reading, coarser[i])
+                    if not (is_rounded or self._is_sharp(requests[i], cuts[i], 0.0)):
                         unsettled.append(i)
                 # An answer in hand is worth more than a sharper one that the caller could not pay for.
                 coming = _NEXT_LEVEL * (solutions[level].seconds - spent)
@@ -145,16 +150,24 @@ class ConstantLaw:
             coarser = finer
         return [cuts[i] for i in range(len(requests))]
 
+    def _may_fall(self, level: int, reading: Reading, coarser: Reading) -> bool:
+        """Whether narrower panels may round less. The first two levels differ only in their points."""
+        if self._fastest * self._system.longest <= grading.PANEL_MOVES:
+            return False
+        return reading.floor > _ROUNDED_AWAY * reading.value and (
+            level == 1 or 2 * reading.floor < coarser.floor
+        )
+
     def _solution(self, level: int, marks: list[Fraction]) -> Solution:
         system, origins = self._system, self._origins
-        fastest = max(system.fastest, origins.fastest)
-        grids = Grids(fastest, level, self._problem.tolerance, from_both_ends=origins.fastest > 0)
+        grids = Grids(self._fastest, level, self._problem.tolerance, from_both_ends=origins.fastest > 0)
         return Solution(system, origins, grids, self._onward, marks)
 
     def _cut(self, reading: Reading, change: float) -> Cut:
         if math.isinf(reading.value):
             return Cut(Estimate(math.inf, 0.0, ALGORITHM), reading.lost)
-        return Cut(Estimate(reading.value, change + reading.floor, ALGORITHM, self._note), reading.lost)
+        value = max(reading.value, 0.0)
+        return Cut(Estimate(value, change + reading.floor, ALGORITHM, self._note), reading.lost)
 
     def _is_sharp(self, request: DurationRequest, cut: Cut, least: float) -> bool:
         size = max(cut.estimate.value, request.compared_with)
@@ -202,7 +215,7 @@ class ConstantLaw:
     def _stake(self, request: DurationRequest) -> float:
         """About the most that one duration adds to an answer."""
         if request.kind == "density":
-            return self._system.fastest + self._origins.fastest + 1 / float(self._system.longest)
+            return self._fastest + 1 / float(self._system.longest)
         return float(np.float64(self._system.longest) ** request.order)
 
 

@@ -46,7 +46,7 @@ class Periods:
         self._masses: int = scheme.watched.shape[0] + system.size
         """The state begins with so many masses."""
         due = sum(delay.life.size * int(delay.length / self._slot) for delay in system.delays)
-        self._size = self._masses + due * (self._points + 1)
+        self._size: int = self._masses + due * (self._points + 1)
         self._powers: list[Floats] = []
         self._standing_for = np.empty(0)
         """m."""

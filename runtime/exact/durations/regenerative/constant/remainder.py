@@ -61,4 +61,4 @@ class Remainder:
         if not scale:
             return np.zeros(3)
         estimate, lost = self._onward(weights / scale, order)
-        return scale * np.array([estimate.value, estimate.error, lost])
+        return np.array([scale * part for part in (estimate.value, estimate.error, lost)])

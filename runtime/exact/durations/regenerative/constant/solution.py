@@ -39,6 +39,7 @@ class Reading(NamedTuple):
     """One request's answer on one level of grids."""
 
     value: float
+    """A grid that is too coarse may make it negative."""
     floor: float
     """The error from rounding and from the errors of the births."""
     lost: float
@@ -165,7 +166,7 @@ class Solution:
         floor = abs(shadow) + (relative + _READING_ROUNDINGS * EPSILON) * abs(value)
         if request.kind != "atom":
             floor += _panel_error(sweep, place, request, instant.blur)
-        return Reading(max(value, 0.0), float(floor), float(lost))
+        return Reading(value, float(floor), float(lost))
 
     def _remainder_at(self, sweep: Sweep, now: Fraction) -> Remainder:
         """The time only tells a sweep from itself as it stood before."""

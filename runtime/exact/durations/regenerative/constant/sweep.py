@@ -31,6 +31,8 @@ _KEPT_PANELS = 256
 _STRETCH_ROUNDINGS = 8
 """Of the products and solves that carry mass through one stretch, beside those of its moves."""
 _MOVE_ROUNDINGS = 4
+_PANEL_ROUNDINGS = 8
+"""Of a node's mass at a panel's end, relative to its largest within the panel, from which it may decay."""
 _REMOVAL_ROUNDINGS = 32
 """Of taking what fires out of the running nodes, beside those of the moves by which it came there."""
 _STRETCH_CALLS = 30
@@ -237,7 +239,10 @@ class Sweep:
         parts = []
         for width, part in zip(grid.widths.tolist(), np.split(masses, len(grid.widths), axis=1), strict=True):
             parts.append(self.scheme.panel(width).solve(self.mass, part))
+            largest = np.maximum(np.abs(self.mass[:, 0]), np.abs(parts[-1][:, :, 0]).max(axis=1))
             self.mass = parts[-1][:, -1].copy()
+            if self._is_shadowed:
+                self.mass[:, 1] += _PANEL_ROUNDINGS * EPSILON * largest
         return np.concatenate(parts, axis=1)
 
     def _fire(self) -> Floats:

@@ -46,6 +46,20 @@ class _Edges(NamedTuple):
         return Births(self.sources[across], self.targets[across] - first, self.weights[across] / RARE)
 
 
+class _Unrolled(Assembled):
+    """A model's process on other nodes, with the same weights."""
+
+    def __init__(self, model: Process, graph: Graph, clocks: list[GeneralClock], start: Floats) -> None:
+        super().__init__(graph, clocks, start)
+        self.space = model.space
+        self._round_off = model.round_off
+
+    @property
+    def round_off(self) -> float:
+        """That of the model."""
+        return self._round_off
+
+
 def unrolled(problem: DurationProblem) -> DurationProblem:
     """The problem with plain constant clocks, if its own are not and keep to a timetable. Else itself."""
     model, followed = problem.process, problem.followed
@@ -71,7 +85,7 @@ def unrolled(problem: DurationProblem) -> DurationProblem:
         round_off=followed.round_off,
     )
     if model is not None:
-        model = Assembled(moves.among(0, first), nodes.clocks(firings, 0, first), nodes.start[:first])
+        model = _Unrolled(model, moves.among(0, first), nodes.clocks(firings, 0, first), nodes.start[:first])
     return replace(problem, process=model, followed=after)
 
 

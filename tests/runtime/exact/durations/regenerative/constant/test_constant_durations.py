@@ -35,7 +35,7 @@ event mend when down == 1 after constant(1) -> down = 0"""
 
 @pytest.fixture(autouse=True)
 def many_digits():
-    with mpmath.workdps(150):
+    with mpmath.workdps(110):
         yield
 
 
