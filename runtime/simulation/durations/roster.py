@@ -198,7 +198,7 @@ class Roster:
         lengths = self.jobs.lengths
         tables = lengths.sketches.bins.reshape(-1, max(1, lengths.sketches.room), sketches.BIN_FIELDS)
         return {
-            int(tally): _histogram(tables[sketch], 1 / lengths.sketches.fineness[sketch])
+            int(tally): histogram_of(tables[sketch], 1 / lengths.sketches.fineness[sketch])
             for tally, sketch in zip(self._layout.tally_of_term, lengths.sketch, strict=True)
             if sketch >= 0
         }
@@ -241,8 +241,8 @@ def _copied(record: _Record) -> _Record:
     return record._make(fields)
 
 
-def _histogram(table: Floats, width: float) -> Floats:
-    """The pivots are exact values. The other values of a bin are put at its middle."""
+def histogram_of(table: Floats, width: float) -> Floats:
+    """One sketch as in `Roster.histograms`. Pivots are exact, and other values go to their bins' middles."""
     keys, others, pivots, hits = table[table[:, sketches.HITS] > 0].T
     is_exact = (hits > 1) | (others == 0)
     others = np.where(is_exact, others, others + hits)
