@@ -61,34 +61,17 @@ class MomentSolver:
         return self._known
 
     def is_infinite(self, order: int) -> bool:
-        """Whether a kept duration can hold a stretch of one life whose time lacks this moment."""
-        if all(clock.law.has_moment(order + 1) for clock in self._ends.clocks):
+        """Whether a kept duration can outlast a life whose time lacks this moment.
+
+        A life that the moves are sure to drop has an exponential tail. One that is found under way needs no
+        higher moment, since a finite process can hold only so many durations that wait for its end.
+        """
+        heavy = [clock for clock in self._ends.clocks if not clock.law.has_moment(order)]
+        if not heavy:
             return False
         graph = all_steps(self._problem.followed)
         matters = reachable(graph, self._rates.born.values > 0) & can_reach(graph, self._ends.nodes(KEPT))
-        return any(
-            not clock.law.has_moment(self._power(position, order, matters))
-            for position, clock in enumerate(self._ends.clocks)
-        )
-
-    def _power(self, position: int, order: int, matters: Flags) -> int:
-        """The moment of a clock's time on which that of the duration rests, through the nodes that matter.
-
-        A life that the moves are sure to drop has an exponential tail. One that gives births at any age is
-        found with a chance in proportion to its length, which raises the power by one.
-        """
-        clock = self._ends.clocks[position]
-        lasting = _lasting(self._ends.graph, clock) & matters
-        if not lasting.any():
-            return 0
-        model, lives = self._problem.process, self._rates.lives
-        found = under_way(self._problem, self._ends, position)
-        if model is None or lives is None or found is None:
-            return order
-        visited = reachable(model.steps(), lives.values > 0)
-        old = (_lasting(model.graph, found.clock) & visited)[found.clock.started]
-        leads_there = can_reach(self._ends.graph.without_rows(~clock.started), lasting)[clock.started]
-        return order + bool(found.births[old][:, leads_there].count_nonzero())
+        return any((_lasting(self._ends.graph, clock) & matters).any() for clock in heavy)
 
     def _tabled(self, order: int) -> Moments:
         """Follows the lives ever further, until what is left out is rounding."""
@@ -110,23 +93,18 @@ class MomentSolver:
         law = clock.law
         if not clock.started.any() or not isinstance(law, Density):
             return DEPTHS[0]
-        # The ages that are found under way have one more power, even if nothing else does.
-        power = order + (under_way(self._problem, self._ends, position) is not None)
-        if not law.has_moment(power):
-            power = self._power(position, order, self._ends.open)
-            if not law.has_moment(power):
-                raise _too_heavy(order)
-            if power < order:
-                return DEPTHS[-1]
-        for depth in DEPTHS:
-            scores = np.linspace(0, depth, _SCORES_TRIED)
-            ratios = law.time_at(scores) / law.mean
-            logs = power * np.log(ratios) + special.log_ndtr(-scores)
-            # A power tail's rest is its last integrand over 1 - power / index.
-            rest = logs[-1] - math.log1p(-power / law.tail_index)
-            if rest <= logs.max() + math.log(_NEGLIGIBLE) and ratios[-1] < _LONGEST:
-                return depth
-        raise _too_heavy(order)
+        # A life is found under way with a chance that may grow with its length, which adds one to the power.
+        found = int(under_way(self._problem, self._ends, position) is not None)
+        if depth := _depth_for(law, order + found):
+            return depth
+        if _lasting(self._ends.graph, clock).any():
+            depth = _depth_for(law, max(order, found))
+        elif _depth_for(law, found):
+            # The moves cut the tail off, though perhaps only very late.
+            depth = DEPTHS[-1]
+        if not depth:
+            raise _too_heavy(order)
+        return depth
 
     def _marked(self, order: int) -> Moments:
         """The embedded chain keeps only the first three moments of a far tail, which must not decide more."""
@@ -136,6 +114,21 @@ class MomentSolver:
         ):
             raise _too_heavy(order)
         return marked_moments(self._problem, self._ends, self._rates, order)
+
+
+def _depth_for(law: Density, power: int) -> float | None:
+    """The first depth past which the time adds nothing to its own moment of this power, if there is one."""
+    if not law.has_moment(power):
+        return None
+    for depth in DEPTHS:
+        scores = np.linspace(0, depth, _SCORES_TRIED)
+        ratios = law.time_at(scores) / law.mean
+        logs = power * np.log(ratios) + special.log_ndtr(-scores)
+        # A power tail's rest is its last integrand over 1 - power / index.
+        rest = logs[-1] - math.log1p(-power / law.tail_index)
+        if rest <= logs.max() + math.log(_NEGLIGIBLE) and ratios[-1] < _LONGEST:
+            return depth
+    return None
 
 
 def _lasting(graph: Graph, clock: GeneralClock) -> Flags:
