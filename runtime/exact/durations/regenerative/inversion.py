@@ -23,7 +23,7 @@ from sojourn.runtime.exact.durations.regenerative.line import (
     reach_of,
 )
 from sojourn.runtime.exact.durations.regenerative.moments import DEPTHS, MomentSolver
-from sojourn.runtime.exact.durations.regenerative.steps import Reach
+from sojourn.runtime.exact.durations.regenerative.panels import Reach
 from sojourn.runtime.exact.durations.regenerative.sums import left_out
 from sojourn.runtime.exact.durations.regenerative.transform import Transform
 from sojourn.runtime.exact.regenerative.laplace import rhythms
@@ -125,7 +125,7 @@ class Inversion:
         That is W[(T - t)^k]. It stands at t and after it if the line is right of 0, and otherwise before t.
         """
         polynomial, error = self._polynomial(line, time, order)
-        factor = (-1) ** (order + 1) * math.factorial(order)
+        factor: int = (-1) ** (order + 1) * math.factorial(order)
 
         def size(value: float) -> float:
             return max(abs(polynomial + factor * value), compared_with) / abs(factor)

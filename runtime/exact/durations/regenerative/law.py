@@ -22,7 +22,7 @@ from sojourn.runtime.exact.durations.regenerative.ends import ENDLESS, KEPT, LOS
 from sojourn.runtime.exact.durations.regenerative.inversion import Inversion, Value
 from sojourn.runtime.exact.durations.regenerative.moments import DEPTHS, MomentSolver, Tables, tables
 from sojourn.runtime.exact.durations.regenerative.onset import density_at_zero
-from sojourn.runtime.exact.durations.regenerative.steps import Reach
+from sojourn.runtime.exact.durations.regenerative.panels import Reach
 from sojourn.runtime.measures.requests import DurationRequest
 
 _MOMENTS = "Markov regenerative process, GTH elimination"
@@ -197,6 +197,9 @@ class _RenewalLaw:
         if not found.error <= max(_LOOSEST * found.value, _UNSEEN * scale):
             cause = "its pulses are too sharp, or the model too large, for the transform to be inverted"
             raise NotCovered.at(None, f"this duration cannot be had accurately at this time: {cause}")
+        if found.value <= found.error:
+            # It has no digits, and may well be 0.
+            return found._replace(value=0.0, error=found.error + max(found.value, 0.0))
         return found
 
     def _onset(self) -> Value:

@@ -18,7 +18,8 @@ import numpy as np
 
 from sojourn.compiler.markov.graph import Numbers
 from sojourn.grammar.base.array_types import Floats
-from sojourn.runtime.exact.durations.regenerative.steps import Reach, Steps
+from sojourn.runtime.exact.durations.regenerative.panels import Reach
+from sojourn.runtime.exact.durations.regenerative.steps import Steps
 from sojourn.runtime.exact.durations.regenerative.transform import Transform
 from sojourn.runtime.exact.regenerative.laplace import series
 from sojourn.runtime.exact.regenerative.laplace.filon import DAMPED
@@ -159,7 +160,7 @@ class Line:
 
     def _terms(self, wanted: Series, count: int) -> Terms:
         numbers = np.arange(count)
-        frequencies = numbers * (math.pi / self.half_period)
+        frequencies = numbers.astype(np.float64) * (math.pi / self.half_period)
         if count > len(self._values):
             samples = self._transform.at(self.damping, frequencies[len(self._values) :])
             if not len(self._values):

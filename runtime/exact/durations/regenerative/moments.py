@@ -17,7 +17,8 @@ from sojourn.runtime.exact.durations.problem import DurationProblem
 from sojourn.runtime.exact.durations.regenerative.births import BirthRates
 from sojourn.runtime.exact.durations.regenerative.ends import KEPT, Ends, all_steps
 from sojourn.runtime.exact.durations.regenerative.marks import marked_moments
-from sojourn.runtime.exact.durations.regenerative.steps import Reach, Steps, can_be_tabled, under_way
+from sojourn.runtime.exact.durations.regenerative.panels import Reach
+from sojourn.runtime.exact.durations.regenerative.steps import Steps, can_be_tabled, under_way
 from sojourn.runtime.exact.durations.regenerative.sums import Moments, left_out, tabled_moments
 from sojourn.runtime.linear.stationary import recurrent
 from sojourn.runtime.linear.vector import EPSILON

@@ -1,6 +1,7 @@
 """Composite Gauss-Legendre panels over a clock's own time, and the edges on which its law is smooth."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -8,9 +9,11 @@ from scipy import special
 
 from sojourn.compiler.ir.distributions import Density
 from sojourn.compiler.markov.graph import Numbers
+from sojourn.compiler.markov.process import GeneralClock
 from sojourn.grammar.base.array_types import Floats
 from sojourn.runtime.exact.regenerative.laplace import filon
 from sojourn.runtime.exact.regenerative.laplace.filon import ORDER, POINTS, TO_RIGHT, TO_SERIES, WEIGHTS
+from sojourn.runtime.linear.vector import EPSILON
 
 _E_FOLDS = 5.0
 """A tail falls by about so many within one panel, which leaves its Legendre series exact to rounding."""
@@ -24,6 +27,19 @@ _SMOOTH = 1e-13
 """A piece of a density is one panel if its last Legendre coefficients are this share of the first."""
 _LONGEST = 1e100
 """Times the mean. No tail is followed further, so that products of a few times stay within the floats."""
+_DENSITY_ROUNDINGS = 4
+"""A narrow density is evaluated at rounded times, and is off by so many roundings over its relative width."""
+
+
+class Reach(NamedTuple):
+    """How far lives are followed, and for which discounts."""
+
+    depth: float
+    """Whatever is less likely in one life than a normal score above this is left out."""
+    damping: float = 0.0
+    """The panels resolve exp(-a y) and exp(a y) up to this a."""
+    longest: float = math.inf
+    """A life that lasts longer is cut off."""
 
 
 def chance_beyond(depth: float) -> float:
@@ -40,6 +56,10 @@ class Panels:
         self.middles = edges[:-1] + self.halves
         self.times: Floats = (self.middles[:, None] + self.halves[:, None] * POINTS).ravel()
         self.weights: Floats = (self.halves[:, None] * WEIGHTS).ravel()
+
+    def with_ends(self) -> Floats:
+        """The points, between the first edge and the last."""
+        return np.concatenate([self.edges[:1], self.times, self.edges[-1:]])
 
     def waves(self, frequencies: Floats) -> Numbers:
         """By frequency and point: the weights for an integral against exp(-iωx), by Filon's method."""
@@ -103,6 +123,41 @@ class ResolvedDensity:
         return float(panels.weights @ ((panels.times - time) * self.density(panels.times)))
 
 
+class FollowedTime:
+    """A clock's time, as far as it is followed, in the clock's own units."""
+
+    def __init__(self, clock: GeneralClock, reach: Reach) -> None:
+        law, speed = clock.law, float(clock.speed.max())
+        self._damping = reach.damping / speed
+        self.resolved = None
+        self._edges = np.array([law.mean])
+        self.round_off = 0.0
+        if isinstance(law, Density):
+            self.resolved = ResolvedDensity(
+                law, reach.depth, 1 / self._damping if self._damping else math.inf
+            )
+            self._edges = self.resolved.edges
+            self.round_off = _DENSITY_ROUNDINGS * EPSILON / math.sqrt(law.scv)
+        self.last = float(self._edges[-1])
+        self.end = min(self.last, reach.longest * speed)
+        """Where a life is cut off, if that is before the `last` time of the law."""
+
+    def panels(self, *marks: Floats) -> Panels:
+        """From 0 to the end. They resolve the law and the discount, and also end at the marks."""
+        even = np.linspace(0, self.end, 2 + int(self.end * self._damping / filon.PANEL_DAMPING))
+        return Panels(np.unique(np.clip(np.concatenate([even, self._edges, *marks]), 0, self.end)))
+
+    def measures(self, panels: Panels) -> tuple[Floats, Floats, float]:
+        """g and S at the points, where g has an atom at each end of the panels; and S at the end."""
+        if self.resolved is None:
+            is_whole = float(self.end == self.last)
+            ending = np.append(np.zeros(len(panels.times) + 1), is_whole)
+            return ending, np.pad(np.ones(len(panels.times)), 1), 1 - is_whole
+        ending = np.concatenate([[self.resolved.head], self.resolved.density(panels.times), [0]])
+        surviving = self.resolved.survival(np.append(panels.times, self.end))
+        return ending, np.pad(surviving[:-1], 1), float(surviving[-1])
+
+
 def _edges(law: Density, depth: float, scale: float) -> Floats:
     """Rising, from the first time that is followed to the last."""
     if law.support[1] < math.inf:
@@ -116,7 +171,7 @@ def _edges(law: Density, depth: float, scale: float) -> Floats:
     high = min(float(times.max()), _LONGEST * law.mean)
     early = min(max(low, _EARLY * scale), high)
     # A tail that is a power of the time is resolved by its ratios alone, which take fewer panels.
-    marks = [times[times > early], law.kinks, _geometric(low, early, 4), _geometric(early, high, 2)]
+    marks = [times[times > early], np.array(law.kinks), _geometric(low, early, 4), _geometric(early, high, 2)]
     if law.cdf(np.array([early]))[0] > law.cdf(np.array([early / 4]))[0] * math.exp(_E_FOLDS):
         marks.append(times)
     return np.unique(np.clip(np.concatenate(marks), low, high))

@@ -26,25 +26,10 @@ from sojourn.runtime.exact.durations.regenerative.births import BirthRates
 from sojourn.runtime.exact.durations.regenerative.course import Course
 from sojourn.runtime.exact.durations.regenerative.ends import OUTCOMES, Ends
 from sojourn.runtime.exact.durations.regenerative.joined import Assembled
-from sojourn.runtime.exact.durations.regenerative.panels import Panels, ResolvedDensity
+from sojourn.runtime.exact.durations.regenerative.panels import FollowedTime, Panels, Reach
 from sojourn.runtime.exact.durations.regenerative.residual import ConstantResidual, VaryingResidual
-from sojourn.runtime.exact.regenerative.laplace.filon import PANEL_DAMPING
 from sojourn.runtime.exact.regenerative.storage import compact
 from sojourn.runtime.linear.vector import EPSILON
-
-_DENSITY_ROUNDINGS = 4
-"""A narrow density is evaluated at rounded times, and is off by so many roundings over its relative width."""
-
-
-class Reach(NamedTuple):
-    """How far lives are followed, and for which discounts."""
-
-    depth: float
-    """Whatever is less likely in one life than a normal score above this is left out."""
-    damping: float = 0.0
-    """The panels resolve exp(-a y) and exp(a y) up to this a."""
-    longest: float = math.inf
-    """A life that lasts longer is cut off."""
 
 
 class UnderWay(NamedTuple):
@@ -135,7 +120,13 @@ class Life:
     @property
     def times(self) -> Floats:
         """The points in real time."""
-        return _with_ends(self.panels) / self.speed
+        return self.panels.with_ends() / self.speed
+
+    @property
+    def is_felt(self) -> Flags:
+        """By point: whether any step ends there."""
+        ending = self.mixing @ self.table.sum(axis=1)
+        return np.asarray((ending if self.first is None else ending + self.first.sum(axis=1)) > 0)
 
     def cells(self, weights: Numbers) -> Numbers:
         """The kernel's sums under each row of weights by point."""
@@ -190,11 +181,11 @@ class Steps:
     def _life(self, position: int, entered: Flags) -> Life:
         clock = self._ends.clocks[position]
         running, speed = clock.started, float(clock.speed.max())
-        time = _Time(clock, self.reach)
+        time = FollowedTime(clock, self.reach)
         course = Course(self._ends.graph, running, speed, time.end, self.reach.depth)
         residual, model_round_off = self._residual(position, time)
         panels = time.panels(course.edges(time.end), residual.edges if residual else np.empty(0))
-        times = _with_ends(panels)
+        times = panels.with_ends()
         ending, surviving, outlasting = time.measures(panels)
         firing = clock.firing_chances(running) @ self._to_columns
         dropping = self._moves[running] @ sparse.diags_array(~running / speed) @ self._to_columns
@@ -228,7 +219,7 @@ class Steps:
         )
 
     def _residual(
-        self, position: int, time: "_Time"
+        self, position: int, time: FollowedTime
     ) -> tuple[ConstantResidual | VaryingResidual | None, float]:
         """The rests of the clock's lives that durations find, if they find any, and their relative error."""
         model, lives = self._problem.process, self._rates.lives
@@ -243,45 +234,6 @@ class Steps:
         if time.resolved:
             return VaryingResidual(time.resolved, course, beginning, births), round_off
         return ConstantResidual(time.last, course, beginning, births), round_off
-
-
-class _Time:
-    """A clock's time, as far as it is followed, in the clock's own units."""
-
-    def __init__(self, clock: GeneralClock, reach: Reach) -> None:
-        law, speed = clock.law, float(clock.speed.max())
-        self._damping = reach.damping / speed
-        self.resolved = None
-        self._edges = np.array([law.mean])
-        self.round_off = 0.0
-        if isinstance(law, Density):
-            self.resolved = ResolvedDensity(
-                law, reach.depth, 1 / self._damping if self._damping else math.inf
-            )
-            self._edges = self.resolved.edges
-            self.round_off = _DENSITY_ROUNDINGS * EPSILON / math.sqrt(law.scv)
-        self.last = float(self._edges[-1])
-        self.end = min(self.last, reach.longest * speed)
-        """Where a life is cut off, if that is before the `last` time of the law."""
-
-    def panels(self, *marks: Floats) -> Panels:
-        """From 0 to the end. They resolve the law and the discount, and also end at the marks."""
-        even = np.linspace(0, self.end, 2 + int(self.end * self._damping / PANEL_DAMPING))
-        return Panels(np.unique(np.clip(np.concatenate([even, self._edges, *marks]), 0, self.end)))
-
-    def measures(self, panels: Panels) -> tuple[Floats, Floats, float]:
-        """g and S at the points, where g has an atom at each end of the panels; and S at the end."""
-        if self.resolved is None:
-            is_whole = float(self.end == self.last)
-            ending = np.append(np.zeros(len(panels.times) + 1), is_whole)
-            return ending, np.pad(np.ones(len(panels.times)), 1), 1 - is_whole
-        ending = np.concatenate([[self.resolved.head], self.resolved.density(panels.times), [0]])
-        surviving = self.resolved.survival(np.append(panels.times, self.end))
-        return ending, np.pad(surviving[:-1], 1), float(surviving[-1])
-
-
-def _with_ends(panels: Panels) -> Floats:
-    return np.concatenate([[0.0], panels.times, panels.edges[-1:]])
 
 
 def _cells(stack: Any, count: int, firing: Any, dropping: Any) -> tuple[Longs, Any]:

@@ -17,6 +17,7 @@ import numpy as np
 from sojourn.compiler.markov.connectivity import can_reach, reachable
 from sojourn.compiler.markov.graph import Graph, add_up
 from sojourn.grammar.base.array_types import Floats
+from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.exact.durations.regenerative.ends import OUTCOMES
 from sojourn.runtime.exact.durations.regenerative.panels import chance_beyond
 from sojourn.runtime.exact.durations.regenerative.steps import Steps
@@ -62,6 +63,8 @@ def tabled_moments(steps: Steps, fresh: Floats, order: int) -> Moments | None:
             start += math.comb(k, j) * add_up(
                 steps.columns, earlier[steps.rows] * kernels[k - j], steps.width
             )
+        if not np.isfinite(start).all():
+            raise NotCovered.at(None, f"a moment of order {k} is past the limit on number size")
         scale = start.max() or 1.0
         spent = time_spent(graph, start / scale, inside, Goal(flows, _TOLERANCE))
         visits.append(scale * spent.values)
@@ -82,7 +85,9 @@ def _weighted(steps: Steps, fresh: Floats, power: int) -> tuple[Floats, Floats]:
     cells = [math.factorial(power) * (steps.moves.data / exits) / exits**power]
     first = steps.by_column(fresh) * (power == 0)
     for life in steps.lives:
-        weights = np.concatenate([[1], life.panels.weights, [1]]) * life.times**power
+        # Long after the moves have dropped every life, a power of the time might overflow to no purpose.
+        times = np.where(life.is_felt, life.times, 0)
+        weights = np.concatenate([[1], life.panels.weights, [1]]) * times**power
         cells.append(life.cells(weights[None])[0])
         if life.first is not None:
             first = first + weights @ life.first
