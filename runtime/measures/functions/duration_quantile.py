@@ -28,6 +28,8 @@ _FIRST_STEP = 1.5
 _LONGEST_STEP_UP = 16.0
 """A time far past the quantile could cost much more than all the others together."""
 _SHORTEST, _LONGEST = 1e-300, 1e300
+_NO_DIGITS = 1e100
+"""Compared with this, a mean moves no cut-off."""
 
 
 def quantile(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
@@ -100,8 +102,9 @@ class _Search:
 
     def _mean(self) -> Steps[float]:
         """Roughly; NaN if it cannot be had, as with a heavy tail."""
+        is_long_run = self._duration.duration.is_long_run
         try:
-            [mean] = yield from self._lengths.means([self._length])
+            [mean] = yield from self._lengths.means([self._length], _NO_DIGITS if is_long_run else 0.0)
         except Unstable:
             raise
         except SolveError:

@@ -33,16 +33,21 @@ def variance(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
 def density(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
     """Of x = b + a T with a > 0, which is that of T at (t - b) / a, over a."""
     of = query.length
-    first, *others = pieces_of(of.x.term, of.x.constants)
-    if len(others) > 1 or len(first.after) != 2 or first.after[1] < 0:
-        message = "a density is taken of a duration, which may be scaled or shifted but no more"
-        raise SolveError.at(query.query.span, message)
-    offset, scale = first.after
+    offset, scale = scale_of(query)
     weight = yield from Lengths(of).weight()
     if query.time is None or query.time < offset:
         return derived(0.0, (weight, 0.0))
     [rate] = yield [DurationRequest("density", of.duration, (query.time - offset) / scale)]
     return _within(ratio(derived(rate.value / scale, (rate, 1 / scale)), weight), 0.0, math.inf)
+
+
+def scale_of(query: BoundQuery) -> tuple[float, float]:
+    """b and a, for the density of x = b + a T. Any other x is refused."""
+    first, *others = pieces_of(query.length.x.term, query.length.x.constants)
+    if len(others) > 1 or len(first.after) != 2 or first.after[1] < 0:
+        message = "a density is taken of a duration, which may be scaled or shifted but no more"
+        raise SolveError.at(query.query.span, message)
+    return first.after[0], first.after[1]
 
 
 def _within(quantity: Quantity, low: float, high: float) -> Quantity:

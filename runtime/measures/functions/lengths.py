@@ -135,6 +135,11 @@ class Lengths:
             return [self._over(low)]
         if low.time == high.time:
             return [self._atom(low.time)]
+        if high.time == math.inf and self._target:
+            # Less the chance of never ending, a far tail would have no digits left.
+            ending = replace(self._duration, duration=_ending(self._duration.duration))
+            late: _Sum = [(_excess_of(ending, low.time, 0), 1.0)]
+            return [late if low.is_after else late + self._atom(low.time)]
         return [
             [*self._under(high), *_times(self._under(low), -1.0)],
             [*self._over(low), *_times(self._over(high), -1.0)],

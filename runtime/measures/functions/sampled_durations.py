@@ -10,7 +10,8 @@ from collections.abc import Sequence
 
 from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.terms import ONE, Term
-from sojourn.grammar.base.diagnostics import SojournError, SolveError
+from sojourn.grammar.base.diagnostics import SojournError
+from sojourn.runtime.measures.functions.durations import scale_of
 from sojourn.runtime.measures.functions.given import where
 from sojourn.runtime.measures.functions.mean import require_chance
 from sojourn.runtime.measures.piecewise import Piece, pieces_of
@@ -59,15 +60,6 @@ def density(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
         return derived(0.0, (whole, 0.0))
     [value] = yield from _means(of, [DensityRequest(of.duration, (query.time - offset) / scale)], None)
     return derived(value.value / scale, (value, 1 / scale))
-
-
-def scale_of(query: BoundQuery) -> tuple[float, float]:
-    """b and a, for the density of x = b + a T. Any other x is refused."""
-    first, *others = pieces_of(query.length.x.term, query.length.x.constants)
-    if len(others) > 1 or len(first.after) != 2 or first.after[1] < 0:
-        message = "a density is taken of a duration, which may be scaled or shifted but no more"
-        raise SolveError.at(query.query.span, message)
-    return first.after[0], first.after[1]
 
 
 @functools.lru_cache(maxsize=4096)
