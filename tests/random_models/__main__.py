@@ -6,7 +6,6 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import argparse  # noqa: E402
-import signal  # noqa: E402
 import sys  # noqa: E402
 import textwrap  # noqa: E402
 import time  # noqa: E402
@@ -17,31 +16,20 @@ from functools import partial  # noqa: E402
 
 from .families import FAMILIES, draw, family_of  # noqa: E402
 from .judging import VERDICTS, Finding, judge  # noqa: E402
+from .limits import OutOfTime, cpu_limit  # noqa: E402
 
 FAULTS = ("wrong", "crashed")
 COLUMNS = ("models", "values", *VERDICTS, "crashed", "slow", "oracle s", "solver s")
 
 
-class OutOfTime(BaseException):
-    """Not an Exception, so that no handler inside the solver takes it."""
-
-
-def _out_of_time(*_):
-    raise OutOfTime
-
-
 def judge_within(case, seconds):
-    """The limit is on CPU time, so that a busy machine gives the same tally."""
-    signal.signal(signal.SIGPROF, _out_of_time)
-    signal.setitimer(signal.ITIMER_PROF, seconds)
     try:
-        return judge(case)
+        with cpu_limit(seconds):
+            return judge(case)
     except OutOfTime:
         return [Finding("the model", "slow", f"not solved in {seconds:g} CPU seconds")]
     except Exception:
         return [Finding("the model", "crashed", traceback.format_exc())]
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def run_one(options, seed):

@@ -134,7 +134,7 @@ class Lines:
             yield from self._moves(span, None, [], self.states[0], [])
             return
         for share, state in zip(self.shares, self.states, strict=True):
-            for rate, firings, end in self.steps[state] if share > 1e-12 else ():
+            for rate, firings, end in self.steps[state] if share > 1e-30 else ():
                 fired = [event.name for event, _ in firings]
                 if span.kind == "spell":
                     begins = value(span.condition, end) and not value(span.condition, state)
