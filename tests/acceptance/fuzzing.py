@@ -38,6 +38,19 @@ PRELUDE = (
     "event e when n < 3 rate a -> n += 1 measure m = mean(n) "
     "event d when n > 0 rate 2 -> n -= 1 queue q: n let w = stay(q)\n"
 )
+DURATIONS = """param c: int = 2 param t = 0.5 state n: 0..4 state m[k in 1..2]: 0..1
+event come when n < 3 rate 1 -> n += 1 chance 0.5 -> n += 2 otherwise
+event serve after erlang(2, 1) copies min(n, c) -> n -= 1
+event flip[k in 1..2] rate k -> m[k] = 1 - m[k]
+queue line: n, serve takes 1..min(n, c), come joins at n + 1
+queue side[k in 1..2]: m[k], flip[k] takes 1..1
+let wait = stay(line, until = place <= c, ended_by = [come, serve])
+measure a = prob(t < wait <= 2, given = wait > 0)
+measure b = mean(stay(side, begun_by = flip[1])^2) + var(spell(n > 0))
+measure d = quantile(passage(n >= 3), 0.9) + density(60 * wait, at = t)
+measure e = count(serve, until = n == 4) + mean(n, given = n > 1)
+distribution "d" of wait with c = 1"""
+"""Few random derivations come near a duration that means something, so this is mutated too."""
 OPTIONS = Options(method="exact", max_states=300)
 
 
@@ -97,6 +110,8 @@ def input_for(seed):
     properties = PROPERTIES.replace("T;", "T = 1;")
     if seed % 5 == 0:
         return (mutated(model, chance), properties) if seed % 2 else (model, mutated(properties, chance))
+    if seed % 25 == 4:
+        return mutated(DURATIONS, chance), None
     return generated(chance) if seed % 5 < 3 else mutated(chance.choice(SPECS), chance), None
 
 
