@@ -3,9 +3,10 @@
 import itertools
 import math
 
+import mpmath
 import numpy as np
 import pytest
-from support import assert_right, birth_death, gain_exactly, stationary_exactly
+from support import assert_covers, assert_right, birth_death, gain_exactly, stationary_exactly
 
 import sojourn
 from sojourn.specs import bundled
@@ -15,14 +16,56 @@ def erlang_c(p):
     load = p["lambda"] / p["mu"]
     last = load ** p["c"] / math.factorial(p["c"]) * p["c"] / (p["c"] - load)
     delayed = last / (last + sum(load**k / math.factorial(k) for k in range(p["c"])))
-    return {"delayed": delayed, "wait": delayed / (p["c"] * p["mu"] - p["lambda"])}
+    decay = p["c"] * p["mu"] - p["lambda"]
+    return {
+        "delayed": delayed,
+        "wait": delayed / decay,
+        "service_level": 1 - delayed * math.exp(-decay * p["target"]),
+        "wait95": math.log(delayed / 0.05) / decay,
+    }
 
 
 def erlang_a(p):
     chances = birth_death(
         lambda n: p["lambda"], lambda n: min(n, p["c"]) * p["mu"] + max(0, n - p["c"]) * p["theta"], 300
     )
-    return {"lost": sum(x * max(0, n - p["c"]) for n, x in enumerate(chances)) * p["theta"] / p["lambda"]}
+    lost = sum(x * max(0, n - p["c"]) for n, x in enumerate(chances)) * p["theta"] / p["lambda"]
+
+    def answered_at(t):
+        """The density of the offered wait (Baccelli and Hebuterne), times the chance of holding on."""
+        exponent = p["lambda"] * -mpmath.expm1(-p["theta"] * t) / p["theta"] - p["c"] * p["mu"] * t
+        return p["lambda"] * chances[p["c"] - 1] * mpmath.exp(exponent - p["theta"] * t)
+
+    return {
+        "lost": lost,
+        "service_level": sum(chances[: p["c"]]) + mpmath.quad(answered_at, [0, p["target"]]),
+        "speed": mpmath.quad(lambda t: t * answered_at(t), [0, 1, 4, 30]) / (1 - lost),
+    }
+
+
+def processor_sharing(p):
+    """Coffman, Muntz and Trotter's variance."""
+    load, slack = p["lambda"] / p["mu"], p["mu"] - p["lambda"]
+    return {"average": 1 / slack, "spread": (2 + load) / (2 - load) / slack**2}
+
+
+def map_ph_1(p):
+    """The long run of a dense generator, cut off far out, and Little's law."""
+    shifts, arrivals, service = (np.array(p[name], float) for name in ("D0", "D1", "S"))
+    shifts -= np.diag((shifts + arrivals).sum(axis=1))
+    levels, same = 300, np.eye(2)
+    busy = np.diag(np.arange(levels) > 0)
+    rates = (
+        np.kron(np.eye(levels), np.kron(shifts, same))
+        + np.kron(busy, np.kron(same, service))
+        + np.kron(np.eye(levels, k=1), np.kron(arrivals, same))
+        + np.kron(np.eye(levels, k=-1), np.kron(same, np.outer(-service.sum(axis=1), p["start"])))
+    )
+    rates[:, 0] = 1
+    chances = np.linalg.solve(rates.T, np.eye(4 * levels)[0]).reshape(levels, 2, 2).sum(axis=2)
+    joining = chances @ arrivals.sum(axis=1)
+    waiting = chances.sum(axis=1)[1:] @ np.arange(levels - 1)
+    return {"wait": waiting / joining.sum(), "delayed": 1 - joining[0] / joining.sum()}
 
 
 def mg1_vacations(p):
@@ -138,12 +181,22 @@ def repair_shop(p):
     }
 
 
-@pytest.mark.parametrize("name", [name for name, path in bundled().items() if path.parent.name == "library"])
+def test_fixed_patience():
+    """At a load of 1 the offered wait is uniform up to the patience, and exponential beyond it."""
+    result = sojourn.load("fixed_patience").solve(tolerance=0.02)
+    for measure, truth in {"lost": 2 / 25, "prompt": 3 / 25, "wait": 60 / 25}.items():
+        assert_covers(result[measure], truth)
+
+
+LIBRARY = [name for name, path in bundled().items() if path.parent.name == "library"]
+
+
+@pytest.mark.parametrize("name", [name for name in LIBRARY if name != "fixed_patience"])
 def test_library_spec(name):
     result = sojourn.load(name).solve()
     for measure, truth in globals()[name](result.parameters).items():
         assert result[measure].method == "exact"
-        assert_right(result[measure], truth, known_to=1e-13)
+        assert_right(result[measure], truth, known_to=1e-11 if name == "map_ph_1" else 1e-13)
 
 
 @pytest.mark.parametrize("name", bundled())
