@@ -6,8 +6,9 @@ from pathlib import Path
 import against_storm
 import problems
 import ratios
+import waiting_times
 
-_PARTS = ["public", "own", "largest", "ratios"]
+_PARTS = ["public", "own", "largest", "ratios", "waits"]
 
 
 def main() -> None:
@@ -27,6 +28,8 @@ def main() -> None:
         against_storm.solve_alone(problems.largest(given.folder))
     if "ratios" in given.only:
         ratios.compare()
+    if "waits" in given.only:
+        waiting_times.compare()
 
 
 if __name__ == "__main__":
