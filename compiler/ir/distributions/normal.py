@@ -6,6 +6,7 @@ All is derived from H, since differences of normal chances lose their digits at 
 """
 
 import math
+import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +37,8 @@ def normal(mean: float, sd: float) -> "Normal | Constant | Exponential":
     if sd <= _NO_SPREAD * abs(mean):
         return constant(max(mean, 0.0))
     excess, scv = _moments(-mean / sd)
+    if sd * excess < sys.float_info.min:
+        return constant(0.0)
     return Normal(sd * excess, scv, centre=mean, sd=sd)
 
 

@@ -6,16 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from sojourn.compiler.ir.distributions.base import LAST_SCORE, Density, Sampler, require
+from sojourn.compiler.ir.distributions.constant import Constant, constant
+from sojourn.compiler.ir.distributions.exponential import Exponential
 from sojourn.compiler.ir.variates import Variates
 from sojourn.grammar.base.array_types import Floats, Longs
 
+_NO_SPREAD = 1e16
+"""With a larger shape, the time differs from its scale by less than rounding."""
 _LARGEST_LOG = 690.0
 """A drawn time is held below exp(_LARGEST_LOG), about 1e300, so that it is late and yet not never."""
 
 
-def pareto(shape: float, scale: float) -> "Pareto":
+def pareto(shape: float, scale: float) -> "Pareto | Constant | Exponential":
     """The nth moment is scale^n shape / (shape - n) for n < shape, and otherwise infinite."""
-    require(0 < shape < math.inf and 0 < scale < math.inf, "a positive, finite shape and scale")
+    require(shape > 0 and 0 < scale < math.inf, "a positive shape, and a positive, finite scale")
+    if shape > _NO_SPREAD:
+        return constant(scale)
     mean = scale * (shape / (shape - 1)) if shape > 1 else math.inf
     scv = 1 / shape / (shape - 2) if shape > 2 else math.inf
     return Pareto(mean, scv, shape=shape, scale=scale)

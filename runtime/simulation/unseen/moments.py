@@ -130,4 +130,7 @@ def _growth(bound: BoundTerm, near: Floats, far: Floats) -> float:
     low, high = (float(np.nanmax(np.append(each, -math.inf))) for each in logs)
     if not high > low:
         return 0.0
+    if low == -math.inf:
+        # It is 0 at the nearer level, as a condition or a remainder may be, so its size alone must tell.
+        return max(0.0, round(high / math.log(_FAR), _DEGREE_DIGITS))
     return round((high - low) / math.log(_FAR / _NEAR), _DEGREE_DIGITS)

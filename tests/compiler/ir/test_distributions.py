@@ -102,6 +102,7 @@ def test_arguments_mean_what_the_manual_says(written, reference):
         ("normal(2, 0)", 2),
         ("normal(-2, 0)", 0),
         ("triangular(3, 3, 3)", 3),
+        ("pareto(1e300, 2)", 2),
         ("pick([4], [1])", 4),
         ("pick([4, 9, 4], [0.5, 0, 0.5])", 4),
         ("lognormal(mu = 0, sigma = 0)", 1),
