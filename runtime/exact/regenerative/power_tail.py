@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
+from scipy.sparse import linalg
 
 from sojourn.compiler.ir.distributions import Pareto
 from sojourn.compiler.markov.connectivity import classes
@@ -40,6 +41,10 @@ _SLOWEST = 1e-100
 _ANALYTIC = 0.1
 """Below this share of the slowest rate of settling, R(λ) is close to the first terms of its series."""
 _PIVOT_SECONDS = 2 * cost.CALL_SECONDS
+_SUBSTITUTION_SECONDS = 1.5e-8
+"""For each column of a resolvent and each entry of the sparse matrix."""
+_FEW_NODES = 60
+"""Up to this size a dense elimination takes less than the calls for a sparse one."""
 _MATRICES = 8
 """So many dense matrices are held at once."""
 
@@ -88,19 +93,33 @@ class _Resolvents:
         self._rule = rule
         self._pace = pace
         size = len(ending)
-        self.seconds = head.seconds + (len(rule[0]) + 2) * _solving_seconds(size)
+        self._is_one_way = size > _FEW_NODES and _is_acyclic(moves)
+        substituting = size * (size + moves.nnz) * _SUBSTITUTION_SECONDS
+        each = substituting if self._is_one_way else _solving_seconds(size)
+        self.seconds = head.seconds + len(rule[0]) * each + 2 * _solving_seconds(size)
         self.entries = float(size**2)
 
     def sums(self, first: Numbers, second: Numbers) -> tuple[Any, Any]:
         """Where a life ends and where it is spent, given the coefficients for its part up to the scale."""
-        moves = self._moves.toarray()
-        ended, waited = np.zeros_like(moves), np.zeros_like(moves)
+        ended, waited = np.zeros(self._moves.shape), np.zeros(self._moves.shape)
         for rate, weight in zip(*self._rule, strict=True):
-            times = sojourns(moves, self._ending + rate)
+            times = self._resolvent(rate)
             ended += weight * rate * times
             waited += weight * times
         at_scale, spent = self._head.sums(first, second)
         return at_scale @ ended, np.asarray(spent + at_scale @ waited / self._pace)
+
+    def _resolvent(self, rate: float) -> Floats:
+        """Without cycles no pivot is ever updated, so a sparse factorisation subtracts nothing either."""
+        if not self._is_one_way:
+            return sojourns(self._moves.toarray(), self._ending + rate)
+        balance = sparse.diags_array(self._moves.sum(axis=1) + self._ending + rate) - self._moves
+        factors = linalg.splu(balance.tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0)
+        return np.asarray(factors.solve(np.eye(len(self._ending))))
+
+
+def _is_acyclic(moves: Any) -> bool:
+    return len(np.unique(classes(Graph.from_matrix(moves)).of_state)) == int(moves.shape[0])
 
 
 def _solving_seconds(size: int) -> float:

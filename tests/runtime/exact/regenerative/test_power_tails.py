@@ -13,7 +13,7 @@ from sojourn.runtime.exact.regenerative.quadrature import tail_rule
 
 def finite_queue(shape, scale, rate, room):
     """The mean length and the chance of a full queue, from the chances of each number of arrivals."""
-    with mpmath.workdps(100):
+    with mpmath.workdps(120):
         shape, x = mpmath.mpf(shape), mpmath.mpf(rate) * scale
         arrivals = [
             shape * x**shape * mpmath.gammainc(k - shape, x) / mpmath.factorial(k) for k in range(room)
@@ -29,7 +29,7 @@ def finite_queue(shape, scale, rate, room):
 
 @pytest.mark.parametrize(
     ("shape", "scale", "rate", "room"),
-    [(1.5, 0.3, 0.7, 10), (1.01, 0.01, 0.5, 5), (20.5, 1, 0.1, 30), (1.5, 1, 1e-9, 3)],
+    [(1.5, 0.3, 0.7, 10), (1.01, 0.01, 0.5, 5), (20.5, 1, 0.1, 64), (1.5, 1, 1e-9, 3)],
 )
 def test_a_queue_with_limited_room(shape, scale, rate, room):
     result = solve(
