@@ -4,18 +4,17 @@ The process starts afresh whenever a general clock starts. So each node where on
 that stands for the clock's whole life, and rewards are folded to match (German, 2000).
 """
 
+import functools
 import logging
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sojourn.compiler.ir.distributions import Constant, GeneralLaw, Pareto
 from sojourn.compiler.markov.connectivity import classes, reachable
 from sojourn.compiler.markov.graph import Graph, Numbers
-from sojourn.compiler.markov.process import GeneralClock, Process, Reward
+from sojourn.compiler.markov.process import Process, Reward
 from sojourn.grammar.base.diagnostics import SolveError
-from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.regenerative.effort import Effort
 from sojourn.runtime.linear.vector import Vector
@@ -57,28 +56,11 @@ def embed(process: Process, effort: Effort) -> Embedded:
     """The embedded chain, or the process's own if it has no general clocks. Refuses clocks that overlap."""
     if not process.clocks:
         return Embedded(process.graph)
-    # These load SciPy, which a plain chain does not need.
-    from sojourn.runtime.exact.regenerative.jumps import JumpCounts
-    from sojourn.runtime.exact.regenerative.lives import Counts, Lives
-    from sojourn.runtime.exact.regenerative.power_tail import ParetoLife
-    from sojourn.runtime.exact.regenerative.stiff import SquaredLife
+    # This loads SciPy, which a plain chain does not need.
+    from sojourn.runtime.exact.regenerative.counts import counts_of
+    from sojourn.runtime.exact.regenerative.lives import Lives
 
-    def counts(clock: GeneralClock, rate: float) -> Counts:
-        nodes = int((clock.speed > 0).sum())
-
-        def plain(law: GeneralLaw) -> Counts:
-            return SquaredLife.of(law, rate, nodes, effort) or JumpCounts(law, rate, nodes, effort)
-
-        law = clock.law
-        if not isinstance(law, Pareto):
-            return plain(law)
-        if effort.stand_ins is None and process.space.beyond is not None:
-            raise NotCovered.at(None, "a time has a power tail, whose long lives no cut-off may hold")
-        if stand_in := (effort.stand_ins or {}).get(clock.event):
-            return JumpCounts(law, rate, nodes, effort, stand_in)
-        return ParetoLife(law, plain(Constant(law.scale, 0.0)), nodes, effort)
-
-    lives = Lives(process, counts)
+    lives = Lives(process, functools.partial(counts_of, process, effort))
     steps, folds = lives.embedded()
     graph = Graph.from_matrix(steps)
     _log.debug("embedded chain of %d nodes and %d steps, at %s", graph.size, steps.nnz, effort)

@@ -54,6 +54,14 @@ def test_a_long_value_with_a_tiny_chance():
     assert_right(solve(spec, method="exact")["A"], 1 / (2.5 - 1e-9))
 
 
+def test_a_queue_is_not_cut_off_short_of_a_rare_long_value():
+    spec = """state n: 0..inf
+    event arrive rate 0.5 -> n += 1
+    event serve when n > 0 after pick([1, 1e7], [1, 1e-20]) -> n -= 1
+    measure L = mean(n)"""
+    assert "no cut-off would show it" in str(solve(spec, method="exact")["L"].problem)
+
+
 @pytest.mark.parametrize("time", [0, 3])
 def test_endless_firings_at_one_time_are_left_to_simulation(time):
     spec = f"""state odd: bool
