@@ -26,11 +26,11 @@ def counts_of(process: Process, effort: Effort, clock: GeneralClock, rate: float
         return SquaredLife.of(law, rate, nodes, effort) or JumpCounts(law, rate, nodes, effort)
 
     law = clock.law
-    if isinstance(law, Pick) and _has_a_hidden_value(law, rate) and process.space.beyond is not None:
+    if isinstance(law, Pick) and _has_a_hidden_value(law, rate) and _is_cut_off(process):
         raise NotCovered.at(None, "a time picks a value so long and so rare that no cut-off would show it")
     if not isinstance(law, Pareto):
         return plain(law)
-    if effort.stand_ins is None and process.space.beyond is not None:
+    if effort.stand_ins is None and _is_cut_off(process):
         raise NotCovered.at(None, "a time has a power tail, whose long lives no cut-off may hold")
     if stand_in := (effort.stand_ins or {}).get(clock.event):
         return JumpCounts(law, rate, nodes, effort, stand_in)
@@ -41,3 +41,8 @@ def _has_a_hidden_value(law: Pick, rate: float) -> bool:
     """Whether the longest value spans very many moves, and yet takes up little of the time."""
     longest = law.values[-1]
     return rate * longest > _FAR_MOVES and law.chances[-1] * longest < _UNFELT * law.mean
+
+
+def _is_cut_off(process: Process) -> bool:
+    """A process that was assembled from parts may have no state space, and then has no cut-off either."""
+    return hasattr(process, "space") and process.space.beyond is not None

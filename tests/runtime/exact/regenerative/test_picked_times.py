@@ -62,6 +62,16 @@ def test_a_queue_is_not_cut_off_short_of_a_rare_long_value():
     assert "no cut-off would show it" in str(solve(spec, method="exact")["L"].problem)
 
 
+def test_a_passage_that_pauses_feels_a_rare_long_value():
+    """Each unit of work meets pauses of mean 1 and mean square 2, at the rate 1."""
+    spec = """state up: bool = true
+    state working: bool = true
+    event switch rate 1 -> working = not working
+    event finish when up and working after pick([1, 1e7], [1, 1e-20]) resume -> up = false
+    measure V = var(passage(not up))"""
+    assert_right(solve(spec, method="exact")["V"], 2 + 4 * 1e-20 * (1e7 - 1) ** 2, relative=1e-7)
+
+
 @pytest.mark.parametrize("time", [0, 3])
 def test_endless_firings_at_one_time_are_left_to_simulation(time):
     spec = f"""state odd: bool
