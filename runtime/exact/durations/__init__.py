@@ -1,1 +1,7 @@
-"""Requests on durations go in; exact answers come out, from the process that follows one of them."""
+"""Requests on durations go in; exact answers come out, from the process that follows one of them.
+
+`solver` is the way in, and `settling` judges the answers of successive `rounds`. Their cut-offs come from
+`passage`, or for a stay or a spell from `long_run`, which aims by a `profile` and has `trips` bound what is
+left out. `pace` keeps them within the limits. Each round is a `problem` on a finite process, for `phase_type`
+(with `births` and `absorbing`), or for `regenerative` if a general clock runs.
+"""

@@ -15,6 +15,8 @@ _SMALL_SECONDS = 0.02
 """So much of a round's cost is taken not to grow with its size."""
 _LONGEST_STRIDE = 16
 """A round's cut-offs are at most this many times as high as the last, so that one of them can be paid for."""
+_SPARE_ROOM = 0.98
+"""The states at other cut-offs are only estimated, so they are aimed this far short of the limit."""
 _BACKING_OFF = 0.97
 """A rise of the cut-offs that is out of reach is shortened by this factor until it is not."""
 
@@ -90,7 +92,8 @@ class Pace:
 
     def _is_within_reach(self, other: Cuts) -> bool:
         nodes, seconds = self._foreseen(other)
-        return nodes <= cuts.most_states(self._chain) and seconds <= self._allowed
+        states = max(nodes, cuts.states_at(self._chain, other) / _SPARE_ROOM)
+        return states <= cuts.most_states(self._chain) and seconds <= self._allowed
 
     def _foreseen(self, other: Cuts) -> tuple[float, float]:
         """The nodes and the nominal seconds of a round at other cut-offs."""

@@ -11,6 +11,7 @@ model's chance of an end, less that inside the cut-offs. Their lengths have no b
 change since the last round must speak for them.
 """
 
+import copy
 import math
 from functools import cached_property
 
@@ -48,7 +49,8 @@ class _Exposure:
     ) -> None:
         self._ask = ask
         self._problem = problem
-        self._rewards = chain.rewards
+        self._chain = copy.copy(chain)
+        self._bound = bound
         self._target = bound.condition
         self._constants = bound.constants
         self._levels = [levels.Level.of(chain, variable) for variable in chain.cuts]
@@ -65,11 +67,22 @@ class _Exposure:
         if request.kind == "density":
             amount = _SAFETY * cut.lost * self._fastest
             return Risk(amount, amount)
-        lost = cut.lost
-        is_felt = lost > _DIFFERENCE_SHARE * self._problem.tolerance * cut.estimate.value
-        if is_felt and not self._problem.keeps_endless and request.kind in ("moment", "above"):
-            lost = min(lost, self._returning)
-        return Risk(lost, lost, is_bound=True, note=self._note)
+        if self._problem.keeps_endless or request.kind not in ("moment", "above"):
+            return Risk(cut.lost, cut.lost, is_bound=True)
+        return self._of_a_later_end(cut)
+
+    def _of_a_later_end(self, cut: Cut) -> Risk:
+        """For a chance in which a lost path counts only if it ends, at whatever time."""
+        allowed = self._problem.tolerance * cut.estimate.value
+        if cut.lost <= _DIFFERENCE_SHARE * allowed:
+            return Risk(cut.lost, cut.lost, is_bound=True)
+        seen, doubt = self._returning
+        is_too_fine = seen <= doubt < cut.lost and _SAFETY * (seen + doubt) > allowed
+        if is_too_fine and not cut.estimate.earns and self._keeps_its_form:
+            # No more paths can be seen to return, so a far tail has only the change to go by.
+            return Risk(math.inf, note=self._note)
+        returning = min(cut.lost, seen + doubt)
+        return Risk(returning, returning, is_bound=True, note=self._note)
 
     def _of_a_moment(self, request: DurationRequest, lost: float, typical: float) -> Risk | Estimate:
         if self._mean.value == math.inf:
@@ -84,7 +97,7 @@ class _Exposure:
         return Risk(amount, amount / max(heights), note=self._note)
 
     def _if_it_ends(self, request: DurationRequest, lost: float, typical: float) -> Risk:
-        returning = min(lost, self._returning)
+        returning = min(lost, sum(self._returning))
         if returning > _STILL_RETURNING and max(level.height for level in self._levels) >= _PATIENT_HEIGHT:
             raise may_be_infinite(request)
         return Risk(math.inf, returning * stake(request, self._fastest, typical), note=self._note)
@@ -108,16 +121,22 @@ class _Exposure:
         return self._times[power]
 
     @cached_property
-    def _returning(self) -> float:
-        """A bound on the chance of passing a cut-off and yet ending."""
+    def _keeps_its_form(self) -> bool:
+        return levels.keeps_its_form(self._chain, self._bound)
+
+    @cached_property
+    def _returning(self) -> tuple[float, float]:
+        """The chance of passing a cut-off and yet ending, and its error."""
         reach = Request("reach", target=self._target)
         tolerance = _DIFFERENCE_SHARE * self._problem.tolerance
-        ((_, inside),) = solve_finite(FiniteProblem(self._rewards, tolerance, self._problem.effort), [reach])
+        ((_, inside),) = solve_finite(
+            FiniteProblem(self._chain.rewards, tolerance, self._problem.effort), [reach]
+        )
         (whole,) = self._ask([reach], tolerance)
         if isinstance(inside, SojournError) or isinstance(whole, SojournError):
-            return 1.0
+            return 1.0, 0.0
         self._noted(whole)
-        return float(abs(whole.value - inside.estimate.value) + whole.error + inside.estimate.error)
+        return float(abs(whole.value - inside.estimate.value)), float(whole.error + inside.estimate.error)
 
     def _noted(self, answer: Estimate | SojournError) -> Estimate:
         if isinstance(answer, SojournError):

@@ -107,6 +107,14 @@ def test_a_passage_needs_no_long_run():
     assert_right(density, mpmath.exp(-9) * mpmath.besseli(1, 6 * mpmath.sqrt(2)) / (3 * mpmath.sqrt(2)))
 
 
+def test_a_far_tail_of_the_passages_that_end():
+    (ending,) = measures(server(2, start=1), "prob(passage(n == 0, ended_by = serve) > 200)")
+    (mirrored,) = measures(server(1, 2, start=1), "prob(passage(n == 0) > 200)")
+    assert_right(ending, mirrored.value, known_to=mirrored.error / mirrored.value)
+    (never,) = measures(server(2, start=1), "mean(passage(n == 0, ended_by = arrive))")
+    assert "ever ends this passage" in never.problem
+
+
 def test_moments_of_a_critical_passage():
     model = server(1, start=1) + "\nlet T = passage(n == 0)"
     square, ending = measures(model, "mean(T^2)", "mean(T, given = T < inf)")
