@@ -24,7 +24,7 @@ from sojourn.runtime.exact.durations.regenerative.constant.grids import Grids
 from sojourn.runtime.exact.durations.regenerative.constant.lives import lengths_of
 from sojourn.runtime.exact.durations.regenerative.constant.pauses import UNCOUNTED, without_pauses
 from sojourn.runtime.exact.durations.regenerative.constant.remainder import Onward
-from sojourn.runtime.exact.durations.regenerative.constant.solution import Instant, Reading, Solution
+from sojourn.runtime.exact.durations.regenerative.constant.solution import Reading, Solution
 from sojourn.runtime.exact.durations.regenerative.constant.system import System
 from sojourn.runtime.exact.regenerative.constant import grading
 from sojourn.runtime.linear.vector import VANISHING, Vector
@@ -181,7 +181,7 @@ class ConstantLaw:
         every earlier life too, which a cut in the first life brings about.
         """
         system = self._system
-        time = Instant.of(request.time, system).time
+        time = system.instant(request.time).time
         lengths = [delay.length for delay in system.delays] or [system.longest]
         near = min(min(time % length, -time % length) for length in lengths)
         if request.kind == "atom" or not near:
@@ -203,7 +203,7 @@ class ConstantLaw:
 
     def _left_out(self, request: DurationRequest, is_zero: bool) -> float:
         """The chance that a life by then took a path that was left out. It shows no sooner than it fires."""
-        instant = Instant.of(request.time, self._system)
+        instant = self._system.instant(request.time)
         latest = instant.time - instant.reach if request.kind == "below" else instant.time + instant.reach
         uncounted = UNCOUNTED if self._is_reordered else 0.0
         chance = sum(

@@ -110,7 +110,7 @@ class Periods:
 
     def _packed(self, sweep: Sweep) -> Floats:
         cases = sweep.mass.shape[1]
-        parts = [sweep.record.earlier + sweep.record.moment(0), sweep.mass]
+        parts = [sweep.record.total, sweep.mass]
         for delay, pending in zip(self._scheme.system.delays, sweep.pending, strict=True):
             slots = np.zeros((int(delay.length / self._slot), delay.life.size, self._points + 1, cases))
             for due in pending.densities if self._points else ():

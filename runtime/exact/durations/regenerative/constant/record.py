@@ -71,6 +71,11 @@ class Record:
         self._stretches.append(stretch)
         self._firsts.append(self._firsts[-1] + 1 + len(stretch.grid.points))
 
+    @property
+    def total(self) -> Floats:
+        """All that has arrived."""
+        return np.asarray(self.earlier + self._whole().masses.sum(axis=1))
+
     def place(self, time: Fraction, reach: Fraction) -> Place:
         """The time equals the cuts within its reach. Past the last cut is a stretch with no arrivals."""
         first = bisect.bisect_left(self.cuts, time - reach)

@@ -16,8 +16,7 @@ from sojourn.runtime.exact.durations.regenerative.constant.periods import Period
 from sojourn.runtime.exact.durations.regenerative.constant.record import Place
 from sojourn.runtime.exact.durations.regenerative.constant.remainder import Onward, Remainder
 from sojourn.runtime.exact.durations.regenerative.constant.sweep import Scheme, Sweep
-from sojourn.runtime.exact.durations.regenerative.constant.system import System
-from sojourn.runtime.exact.regenerative.ticks import SAME_TIME
+from sojourn.runtime.exact.durations.regenerative.constant.system import Instant, System
 from sojourn.runtime.linear.vector import EPSILON
 from sojourn.runtime.measures.requests import DurationRequest
 
@@ -27,8 +26,6 @@ _READING_ROUNDINGS = 64
 """Of a panel's polynomial at one place, relative to its largest value."""
 _STEEPEST = 16
 """A polynomial that its panel resolves changes by at most so many times its range in the panel's width."""
-_WIDEST_REACH = Fraction(1, 2**10)
-"""A time equals a cut only within this share of the longest life, however coarsely it is rounded."""
 _TRIAL_SECONDS = 1.0
 """Steps that cost this much show what the rest will cost. Many durations have all ended by then."""
 _MOST_SECONDS = 60.0
@@ -44,23 +41,6 @@ class Reading(NamedTuple):
     """The error from rounding and from the errors of the births."""
     lost: float
     """As in a `Cut`."""
-
-
-class Instant(NamedTuple):
-    """A request's time, against the clocks."""
-
-    time: Fraction
-    reach: Fraction
-    """Cuts this near are the same time."""
-    blur: float
-    """How far it may lie from the time meant, as decimals are rounded to binary."""
-
-    @classmethod
-    def of(cls, time: float, system: System) -> "Instant":
-        """The reach allows for the rounding of both the time and the lengths."""
-        moment = system.lattice.moment(float(time))
-        exact = Fraction(time) if moment.rest else moment.whole * system.lattice.unit
-        return cls(exact, min(2 * SAME_TIME * exact, _WIDEST_REACH * system.longest), moment.blur)
 
 
 class Solution:
@@ -87,7 +67,8 @@ class Solution:
 
     def read(self, requests: list[DurationRequest], all_count: bool) -> list[Reading]:
         """The requests' times must rise. With `all_count`, no live duration can turn out not to be kept."""
-        instants = [Instant.of(request.time, self._system) for request in requests]
+        instants = [self._system.instant(request.time) for request in requests]
+        self._try_steps(instants[-1])
         stepped = self._worth_stepping(instants)
         if stepped:
             self._advance(self._sweep, instants[stepped - 1])
@@ -101,6 +82,13 @@ class Solution:
         sweep = Sweep(self._scheme, Fraction(0), None, marks)
         self._origins.place(sweep, self._scheme.grids, marks)
         return sweep
+
+    def _try_steps(self, latest: Instant) -> None:
+        """Before a costly leap, a few steps show whether all durations end long before it."""
+        sweep, periods = self._sweep, self._periods
+        if latest.time > sweep.now and periods.seconds(int(latest.time / periods.period), 1) > _TRIAL_SECONDS:
+            while self.seconds < _TRIAL_SECONDS and sweep.now <= latest.time and not sweep.is_over:
+                sweep.step()
 
     def _worth_stepping(self, instants: list[Instant]) -> int:
         """How many of the times to reach by steps, so that those and leaps to the others cost least."""
@@ -145,8 +133,7 @@ class Solution:
     def _reading(self, sweep: Sweep, request: DurationRequest, instant: Instant, all_count: bool) -> Reading:
         record = sweep.record
         place = record.place(instant.time, instant.reach)
-        before, at = record.before(place), record.at(place)
-        lost = abs(before[_LOST, 0] + at[_LOST, 0])
+        lost = abs((record.before(place) + record.at(place))[_LOST, 0]) if record.total[_LOST, 0] else 0.0
         relative = record.relative[min(place.stretch + 1, len(record.cuts) - 1)]
         if request.kind == "above":
             later = record.after(place, request.order)
@@ -160,8 +147,10 @@ class Solution:
                 lost += abs(record.after(place, 0)[_LOST, 0]) + remainder.lost
         elif request.kind == "density":
             found = record.rate(place)[_KEPT]
+        elif request.kind == "below":
+            found = record.before(place)[_KEPT]
         else:
-            found = (before if request.kind == "below" else at)[_KEPT]
+            found = record.at(place)[_KEPT]
         value, shadow = found.tolist()
         floor = abs(shadow) + (relative + _READING_ROUNDINGS * EPSILON) * abs(value)
         if request.kind != "atom":

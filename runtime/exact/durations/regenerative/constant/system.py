@@ -12,6 +12,7 @@ whose end their nodes are emptied. Only a move that drops the clock reads y with
 cannot lead to one are held as their sum.
 """
 
+import functools
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -24,7 +25,22 @@ from sojourn.compiler.markov.passing import Passing
 from sojourn.runtime.exact.durations.regenerative.constant.lives import Life, lives_of
 from sojourn.runtime.exact.regenerative import flow
 from sojourn.runtime.exact.regenerative.storage import compact
-from sojourn.runtime.exact.regenerative.ticks import Lattice
+from sojourn.runtime.exact.regenerative.ticks import SAME_TIME, Lattice
+
+_WIDEST_REACH = Fraction(1, 2**10)
+"""A time equals a cut only within this share of the longest life, however coarsely it is rounded."""
+_KEPT_INSTANTS = 4096
+"""Each grid asks for the same times again, and exact fractions are slow."""
+
+
+class Instant(NamedTuple):
+    """A request's time, against the clocks."""
+
+    time: Fraction
+    reach: Fraction
+    """Cuts this near are the same time. It allows for the rounding of both the time and the lengths."""
+    blur: float
+    """How far it may lie from the time meant, as decimals are rounded to binary."""
 
 
 class Delay(NamedTuple):
@@ -64,6 +80,13 @@ class System:
         self._assemble(lives)
         self.fastest = float(followed.graph.exit_rates().max())
         self.longest = max((delay.length for delay in self.delays), default=self.lattice.unit)
+        self.instant = functools.lru_cache(_KEPT_INSTANTS)(self._instant)
+        """Where a time falls."""
+
+    def _instant(self, time: float) -> Instant:
+        moment = self.lattice.moment(float(time))
+        exact = Fraction(time) if moment.rest else moment.whole * self.lattice.unit
+        return Instant(exact, min(2 * SAME_TIME * exact, _WIDEST_REACH * self.longest), moment.blur)
 
     def _assemble(self, lives: list[Life]) -> None:
         graph = self.followed.graph

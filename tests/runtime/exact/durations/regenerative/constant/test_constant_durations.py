@@ -196,6 +196,12 @@ def test_later_rounds_reuse_the_work():
     assert second.spent == 0 < first.spent
 
 
+def test_a_time_long_after_every_duration_has_ended_costs_only_the_steps_until_then():
+    law = Law(single_server(0.5), WAIT, 100)
+    with cost.allowance(1.0):
+        assert law.values("above", 1e9)[0] == 0
+
+
 def test_a_speed_that_changes_within_a_life_is_declined():
     [answer] = Law(single_server(0.5, "constant(1) speed n"), WAIT, 10).ask("above", 1.5)
     assert isinstance(answer, NotCovered)
