@@ -200,6 +200,7 @@ class Flat:
         return [
             *switches,
             *(term for event in self.events for term in event.terms()),
+            *(term for queue in self.queues if queue.owns_clocks for term in queue.terms()),
             *self.coefficients.values(),
         ]
 

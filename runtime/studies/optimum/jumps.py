@@ -39,6 +39,9 @@ def has_steps(problem: Problem, values: Point) -> bool:
     if any(not query.function.is_smooth for query in underlying(queries)):
         return True
     roots += [term for query in queries for term in vars(query).values() if isinstance(term, Term)]
+    # A chance jumps as its time passes an atom.
+    lengths = [query.of_duration for query in underlying(queries) if query.of_duration]
+    roots += [term for each in lengths for term in (each.x, each.given, each.duration.condition) if term]
     moving = _moving_terms([*roots, *flat.dynamic_terms(), *flat.dynamic_constants], varied)
     return any(term.op in _JUMPING for term in moving)
 
