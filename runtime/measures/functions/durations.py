@@ -38,6 +38,8 @@ def density(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
     if query.time is None or query.time < offset:
         return derived(0.0, (weight, 0.0))
     [rate] = yield [DurationRequest("density", of.duration, (query.time - offset) / scale)]
+    if math.isinf(rate.value):
+        return rate
     return _within(ratio(derived(rate.value / scale, (rate, 1 / scale)), weight), 0.0, math.inf)
 
 

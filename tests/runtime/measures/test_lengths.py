@@ -125,3 +125,8 @@ def test_refusals(spec, text, words):
 @pytest.mark.parametrize(("text", "truth"), [("-n", -229), ("1 / (n + 1)", 1 / 230)])
 def test_a_quantile_among_low_values_that_a_cut_off_hides(text, truth):
     assert_right(measure(QUEUE.replace("0.75", "0.99"), f"quantile({text}, 0.1)"), truth)
+
+
+def test_a_density_that_is_infinite_at_0():
+    spec = QUEUE.replace("rate 1 ->", "after gamma(shape = 0.5, scale = 1) ->")
+    assert measure(spec, "density(stay(line), at = 0)", method="exact").value == math.inf
