@@ -19,7 +19,7 @@ from sojourn.runtime.studies.distribution.table import (
     row_problems,
 )
 
-_MOST_ROWS = 21
+_MOST_ROWS = 24
 """On a page, where the figure and its download have the rest."""
 _BULK = 1e-3
 """A table that must be shortened first loses the rows at each end that hold less than this."""

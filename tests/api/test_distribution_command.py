@@ -69,5 +69,5 @@ def test_a_report_has_a_figure_and_a_short_table(cli):
     assert cli("report", "m.sj", "--method", "exact", "--max-events", "1e4", spec=spec).status == 0
     page = Path("m.html").read_text(encoding="utf-8")
     study = page[page.index(f"<h3>{html.escape(title)}") : page.index("<h3>Undefined")]
-    assert study.count("<svg") == 1 and study.count("<tr>") < 25 and "prints all 51 rows" in study
+    assert study.count("<svg") == 1 and study.count("<tr>") < 28 and "prints all 51 rows" in study
     assert "could not be computed: division by zero" in page

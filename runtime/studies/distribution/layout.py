@@ -123,16 +123,17 @@ def _finite(measures: Mapping[str, Measure], names: list[str]) -> list[float]:
 def _atom_candidates(subject: Subject, summary: Result) -> dict[str, float]:
     """Values that may have a chance of their own, each under a name.
 
-    A heavy atom is one of the summary's quantiles. X may also be flat where it meets a constant of its own,
-    as `max(x, 0)` and `min(wait, 5)` are.
+    A heavy atom is one of the summary's quantiles. X may also be flat at a constant of its own, as
+    `max(x, 0)` is, or from some length on, as `min(wait, 5)` is.
     """
     instance = subject.instance
-    values = [instance.constants.or_nan(each) for each in subject.constants]
-    values += _finite(summary, [name for name in LEVELS if summary[name].error == 0])
+    values = _finite(summary, [name for name in LEVELS if summary[name].error == 0])
     if subject.length:
         unit = abs(subject.of_length(1) - subject.of_length(0)) or 1.0
         longest = _SUMS_PAST_THE_SUMMARY * max(map(abs, _finite(summary, list(LEVELS))), default=0.0) / unit
-        values += map(subject.of_length, fixed_lengths(instance, longest))
+        values += map(subject.of_length, [*fixed_lengths(instance, longest), math.inf])
+    else:
+        values += map(instance.constants.or_nan, subject.constants)
     return {f"atom at {value!r}": tidied(value) for value in distinct(np.array(values, float)).tolist()}
 
 

@@ -64,6 +64,10 @@ class Subject:
         """The condition X <= value."""
         return apply("le", self.x, constant(value))
 
+    def is_below(self, value: float) -> Term:
+        """The condition X < value."""
+        return apply("lt", self.x, constant(value))
+
     def exceeds(self, value: float) -> Term:
         """The condition X > value."""
         return apply("lt", constant(value), self.x)

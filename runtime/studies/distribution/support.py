@@ -121,7 +121,7 @@ def _enumerated(term: Term, instance: Instance) -> Support:
         share = math.inf if is_whole else room ** (1 / (len(sizes) - len(ranges)))
         count = int(min(sizes[position], share))
         first = min(instance.initial[position] - count // 2, instance.high[position] - count + 1)
-        ranges[position] = max(first, instance.low[position]) + np.arange(count)
+        ranges[position] = max(first, instance.low[position]) + np.arange(count, dtype=np.float64)
         room /= count
     columns = dict(zip(ranges, map(np.ravel, np.meshgrid(*ranges.values())), strict=True))
     size = math.prod(map(len, ranges.values()))

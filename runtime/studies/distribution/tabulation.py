@@ -23,7 +23,7 @@ from sojourn.runtime.studies.distribution.subject import Subject
 from sojourn.runtime.studies.distribution.table import COLUMNS, Column, Distribution, Row
 from sojourn.runtime.studies.ranges import Point
 
-_REST = "rest"
+_REST, _BULK = "rest", "the chance to one side of the median"
 
 
 def subject_of(model: CheckedModel, study: s.Distribution, overrides: Point) -> Subject:
@@ -80,7 +80,7 @@ def _summary(subject: Subject, asker: Asker) -> Result:
     duration = subject.duration
     if subject.length and duration and duration.kind == "passage" and duration.ended_by is None:
         measures["never"] = subject.chance(apply("eq", subject.length, constant(math.inf)))
-    summary = asker.ask(measures, leading=["mean"])
+    summary = asker.ask(measures, leading=["mean", "never"])
     if isinstance(fault := summary["median"].failure, SpecError):
         raise fault
     return summary
@@ -88,7 +88,7 @@ def _summary(subject: Subject, asker: Asker) -> Result:
 
 def _warnings(summary: Result, table: Result) -> tuple[Diagnostic, ...]:
     """Each once. Of the table's numbers that miss the tolerance, the first speaks for all."""
-    missed = [each for each in table.warnings if missed_measure(each) not in (None, *summary)]
+    missed = [each for each in table.warnings if missed_measure(each)]
     # A warning about the model may name a cut-off, which differs from one solve to the next.
     about_model = [] if summary else [each for each in table.warnings if not missed_measure(each)]
     return tuple(dict.fromkeys([*summary.warnings, *about_model, *missed[:1]]))
@@ -108,7 +108,7 @@ class _Cells:
             for column, term in self._asked(position, value)
         }
         self.measures[_REST] = subject.chance(self._has_no_row())
-        self.leading = self._lead(summary)
+        self.leading = self._lead()
         """Those by which a simulation is stopped."""
 
     def rows(self, table: Result) -> list[Row]:
@@ -155,16 +155,15 @@ class _Cells:
             "not", apply("or", *(subject.lies_within(*self._layout.cluster(each)) for each in values))
         )
 
-    def _lead(self, summary: Result) -> list[str]:
-        """The mean speaks for the far values, and the tail at the median for the bulk."""
-        values = self._layout.values
-        if not self._subject.is_numeric:
+    def _lead(self) -> list[str]:
+        """Each chance of a name or a condition; of a number, that of the likelier side of the median."""
+        subject, values = self._subject, self._layout.values
+        if not subject.is_numeric:
             return [self._label("probability", value) for value in values]
-        middle = next((value for value in values if value >= (self._median or 0)), values[-1])
-        mean = summary["mean"]
-        if mean.method == "simulate" and mean.value and math.isfinite(mean.value):
-            self.measures["mean"] = self._subject.mean()
-        return ["mean", self._label("tail", middle)]
+        middle = values[len(values) // 2] if self._median is None else self._median
+        sides = [subject.chance(subject.is_below(middle)), subject.chance(subject.exceeds(middle))]
+        self.measures[_BULK] = apply("max", *sides)
+        return [_BULK]
 
     def _row(self, table: Result, value: float) -> Row:
         cells = {column: table.measures.get(self._label(column, value)) for column in COLUMNS}

@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from support import assert_right
+from support import assert_covers, assert_right
 
 import sojourn
 
@@ -87,3 +87,10 @@ def test_constant_times_make_a_lattice_of_atoms():
     assert [row.value for row in atoms[:12]] == [round(0.7 * k, 1) for k in range(1, 13)]
     for k, row in enumerate(atoms[:12], 1):
         assert_right(row.probability, 0.5**k, relative=1e-7)
+
+
+def test_a_simulated_wait_has_intervals():
+    law = QUEUE.distribution("wait", method="simulate", tolerance=0.1, max_events=500_000, jobs=1)
+    assert_covers(law[0].probability, 0.5)
+    for row in law[:20:5]:
+        assert_covers(row.tail, 0.5 * math.exp(-0.5 * row.value))

@@ -115,7 +115,7 @@ def test_a_diffusion_gets_a_grid_with_its_atoms():
 
 
 def test_simulated_numbers_have_intervals_and_far_tails_raise_no_warning():
-    law = QUEUE.distribution("n", method="simulate", tolerance=0.05, jobs=1)
+    law = QUEUE.distribution("n", method="simulate", tolerance=0.05, max_events=1_000_000, jobs=1)
     assert 8 <= len(law) <= 14 and not law.warnings
     for row in law[:6]:
         assert_covers(row.probability, 0.5 ** (row.value + 1))
