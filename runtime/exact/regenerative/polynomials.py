@@ -25,6 +25,8 @@ _SPARSE_TERM_SECONDS = 2e-4
 """Of the calls into SciPy for one term."""
 _SPARSE_ENTRY_SECONDS = 4e-9
 """Of one multiplication and addition within a sparse product."""
+_MERGING_BAND = 30
+"""The powers of a matrix with one entry a row never fill. Adding them up costs as much as this band does."""
 _FEW_NODES = 300
 """Up to this size even a full matrix costs little, so its entries are not counted."""
 _SAMPLED_ROWS = 16
@@ -42,6 +44,8 @@ class Powers:
         dense_seconds = products * (CALL_SECONDS + size**3 / _MULTIPLY_ADDS)
         per_row = matrix.nnz / size
         band = min(size, terms * max(1, per_row - 1) / 2)
+        if np.diff(matrix.indptr).max() <= 1:
+            band = min(band, _MERGING_BAND)
         sparse_seconds = terms * (_SPARSE_TERM_SECONDS + size * band * (2 + per_row) * _SPARSE_ENTRY_SECONDS)
         self._is_dense = dense_seconds <= sparse_seconds
         self.seconds = min(dense_seconds, sparse_seconds)
