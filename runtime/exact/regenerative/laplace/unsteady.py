@@ -253,10 +253,16 @@ class Stepwise(_Unsteady):
         return Samples(*map(np.array, zip(*samples, strict=True)))
 
     def _prepare(self, highest: float) -> float:
-        self._lives = Lives(self._process, lambda c, rate: _DiscountedCounts(c, rate, self._damping, highest))
+        made: list[_DiscountedCounts] = []
+
+        def counts(clock: GeneralClock, rate: float) -> _DiscountedCounts:
+            made.append(_DiscountedCounts(clock, rate, self._damping, highest))
+            return made[-1]
+
+        self._lives = Lives(self._process, counts)
         # The cost of the polynomials is known once they have been made. Complex ones cost twice as much.
         self._lives.at(complex(self._damping))
-        return _STEP_SECONDS * len(self._process.clocks) + 2 * self._lives.seconds
+        return sum(_STEP_SECONDS + each.seconds for each in made) + 2 * self._lives.seconds
 
     def _one(self, frequency: float) -> tuple[Numbers, Floats, float]:
         process = self._process
