@@ -232,7 +232,7 @@ class Experiment:
         if self.plan and tally.length:
             from sojourn.runtime.simulation.durations.faults import of_tally
 
-            runs = [outcome.timed for outcome in outcomes if outcome.timed]
+            runs = [each.timed for each in outcomes if each.timed and not each.timed.is_complete]
             return of_tally(self.plan, position - self.state_tallies, runs)
         for flag, *state in (outcome.faulty[position].tolist() for outcome in outcomes):
             if flag < 0:

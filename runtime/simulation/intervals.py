@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -116,11 +117,16 @@ class Distribution(NamedTuple):
 
 
 def distribution_of(histograms: list[Floats]) -> Distribution:
-    """From each run's values and their weights."""
+    """From each run's values and their weights. The runs are taken one by one, so that memory stays flat."""
     values = np.unique(np.concatenate([histogram[0] for histogram in histograms]))
-    below = np.array(
-        [np.bincount(np.searchsorted(values, each[0]), each[1], len(values)) for each in histograms]
-    ).cumsum(axis=1)
-    shares = below.sum(axis=0) / below[:, -1].sum()
-    spread = (below - shares * below[:, -1:]).std(axis=0, ddof=1) / below[:, -1].mean()
-    return Distribution(values, shares, spread / math.sqrt(len(below)), len(below))
+
+    def below() -> Iterator[Floats]:
+        for each in histograms:
+            yield np.bincount(np.searchsorted(values, each[0]), each[1], len(values)).cumsum(dtype=float)
+
+    runs = len(histograms)
+    pooled = sum(below(), np.zeros(len(values)))
+    shares = pooled / pooled[-1]
+    squares = sum(((each - shares * each[-1]) ** 2 for each in below()), np.zeros(len(values)))
+    spread = np.sqrt(squares / (runs - 1)) / (pooled[-1] / runs)
+    return Distribution(values, shares, spread / math.sqrt(runs), runs)

@@ -70,6 +70,8 @@ _AMPLE_SAMPLES = 32
 """Effective samples in a run. The least warm-up is then 8 relaxation times, so no bias is left to lower."""
 _MOST_POOLED = 256
 """Beyond this many runs, the cost of starting each one would begin to show."""
+_MOST_SKETCHED = 64
+"""The same for runs that each keep a histogram of durations, which takes up to 300 kB."""
 _POOLED_SPARE, _LEAST_ADDED = 1.1, 1.25
 """Added runs waste nothing, so they aim only a little past the need, and may be few."""
 _LEAST_RISE = 0.1
@@ -205,7 +207,12 @@ class LongRuns(Study):
         runs = len(self.outcomes)
         has_doubts = self.wants_more or self.chief or self._apart or self._needs_longer_runs()
         has_doubts = has_doubts or any(each.timed and each.timed.stragglers.any() for each in self.outcomes)
-        if self.rounds < 2 or has_doubts or runs * factor > _MOST_POOLED:
+        has_sketches = any(tally.length and tally.histogram for tally in self.experiment.tallies)
+        if (
+            self.rounds < 2
+            or has_doubts
+            or runs * factor > (_MOST_SKETCHED if has_sketches else _MOST_POOLED)
+        ):
             return False
         return self._levels.fewest_samples(self.cone().variables) >= _AMPLE_SAMPLES * runs
 

@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.terms import Term, walk
+from sojourn.compiler.ir.terms import Term, constants_in, walk
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.measures import answering
@@ -212,8 +212,10 @@ class _SharedTerms:
     def shared(self, request: AnyRequest) -> SampledRequest:
         """The same request, as it was first made. A density's is also given its window."""
         assert not isinstance(request, DurationRequest), "only a numerical method is asked one"
-        if isinstance(request, LengthRequest | LengthQuantileRequest):
-            return request
+        if isinstance(request, LengthRequest):
+            return self._of_length(request)
+        if isinstance(request, LengthQuantileRequest):
+            return request._replace(of=self._of_length(request.of))
         if isinstance(request, DensityRequest):
             from sojourn.runtime.simulation.durations.density import with_window
 
@@ -224,6 +226,17 @@ class _SharedTerms:
             )
         x, target, avoid = (each and self._bound(each) for each in (request.x, request.target, request.avoid))
         return request._replace(x=x, target=target, avoid=avoid)
+
+    def _of_length(self, request: LengthRequest) -> LengthRequest:
+        """Each term is keyed by its own parameters alone, so that all queries that hold it share a tally."""
+
+        def rekeyed(bound: BoundTerm) -> BoundTerm:
+            term = self._bound(bound).term
+            return BoundTerm(term, tuple(map(bound.constants.or_nan, constants_in([term]))), bound.constants)
+
+        return request._replace(
+            x=request.x and rekeyed(request.x), given=request.given and rekeyed(request.given)
+        )
 
     def _bound(self, bound: BoundTerm) -> BoundTerm:
         for term in walk([bound.term], lambda each: each in self._known):

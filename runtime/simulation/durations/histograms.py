@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sojourn.grammar.base.array_types import Floats
+from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.simulation import intervals
 from sojourn.runtime.simulation.kernel.jobs.sketches import FINEST
 
-_FEWEST_BINS = 4096
-"""The pooled histogram may have so many bins, even if no run has."""
+_MOST_BINS = 2**15
+"""Of the pooled histogram: more than any run has, since the runs fill different bins in the tails."""
 
 
 class Envelope(NamedTuple):
@@ -35,32 +35,41 @@ class Envelope(NamedTuple):
 def envelope_of(histograms: list[Floats]) -> Envelope | None:
     """From each run's histogram, as `Roster.histograms` gives it; None if all are empty.
 
-    A value that came more than once is an atom, and stays as it is. The others go in bins of one width.
+    An exact value that came more than once in a run is an atom, and stays as it is. So do 0 and infinity.
+    The others go in bins of one width.
     """
-    values, counts, widths = np.hstack(histograms)
-    if not len(values):
+    size = float(sum(counts.sum() for _, counts, _ in histograms))
+    if not size:
         return None
-    most = max(_FEWEST_BINS, *(each.shape[1] for each in histograms))
-    is_atom = np.isin(values, _atoms(values, counts, widths, most)) | np.isinf(values) | (values == 0)
-    is_binned = (widths > 0) | ~is_atom
-    signs, logarithms = np.sign(values[is_binned]), np.log(np.abs(values[is_binned]))
-    width = max(float(widths.max()), 1 / FINEST)
-    steps = np.unique(np.floor(logarithms / width))
-    while len(steps) > most:
-        steps = np.unique(steps // 2)
-        width *= 2
-    middles = (np.floor(logarithms / width) + 0.5) * width
-    splits = np.cumsum([each.shape[1] for each in histograms])[:-1]
-    sides = []
-    for side in (-1, 1):
-        values[is_binned] = signs * np.exp(middles + side * signs * width / 2)
-        sides.append(intervals.distribution_of(np.split(np.array([values, counts]), splits, axis=1)))
-    return Envelope(sides[0], sides[1], float(counts.sum()))
+    repeated = [values[(widths == 0) & (counts > 1)] for values, counts, widths in histograms]
+    atoms = np.unique(np.concatenate([[-math.inf, 0.0, math.inf], *repeated]))
+    binned = [(widths > 0) | ~np.isin(values, atoms) for values, _, widths in histograms]
+    width = _common_width(histograms, binned)
+    lower, upper = (
+        intervals.distribution_of(
+            [_at_ends(*run, width, side) for run in zip(histograms, binned, strict=True)]
+        )
+        for side in (-1, 1)
+    )
+    return Envelope(lower, upper, size)
 
 
-def _atoms(values: Floats, counts: Floats, widths: Floats, most: int) -> Floats:
-    """The exact values that came more than once, or the commonest of them if there are too many."""
-    distinct, places = np.unique(values[widths == 0], return_inverse=True)
-    totals = np.bincount(places, counts[widths == 0], len(distinct))
-    commonest = np.argsort(-totals, kind="stable")[:most]
-    return np.asarray(distinct[commonest[totals[commonest] > 1]])
+def _common_width(histograms: list[Floats], binned: list[Flags]) -> float:
+    """The narrowest, in log |value|, that holds each run's bins whole and makes no more than `_MOST_BINS`."""
+    width = max(float(each[2].max(initial=1 / FINEST)) for each in histograms)
+    steps = np.zeros(0)
+    for histogram, is_binned in zip(histograms, binned, strict=True):
+        steps = np.union1d(steps, np.floor(np.log(np.abs(histogram[0, is_binned])) / width))
+        while len(steps) > _MOST_BINS:
+            steps = np.unique(steps // 2)
+            width *= 2
+    return width
+
+
+def _at_ends(histogram: Floats, is_binned: Flags, width: float, side: int) -> Floats:
+    """The values and their counts, with those in bins moved down to their ends, or up if `side` is 1."""
+    moved = histogram[:2].copy()
+    values = moved[0, is_binned]
+    middles = (np.floor(np.log(np.abs(values)) / width) + 0.5) * width
+    moved[0, is_binned] = np.sign(values) * np.exp(middles + side * np.sign(values) * width / 2)
+    return moved

@@ -32,7 +32,8 @@ _MOST_UNITS = 8
 """Each constant time costs a division for each duration, so only the first few are tried."""
 _BINS_BY_TOLERANCE = 64.0
 """With this many bins over the tolerance, an exponential time's bins are under half the tolerance wide."""
-_FEWEST_BINS, _MOST_BINS = 2**12, 2**16
+_FEWEST_BINS, _MOST_BINS = 2**12, 2**14
+"""The most give a quantile to about 0.1%, which is as much as the default limit on events can pay for."""
 
 
 class Counted(NamedTuple):

@@ -67,6 +67,8 @@ class Timed(NamedTuple):
     """The watches that were given up, since their queues were too long."""
     fault: tuple[int, int, int, int]
     """The fields of `Queues.fault`, and the change in that queue's count."""
+    is_complete: bool
+    """Whether nothing was undefined or given up."""
 
 
 def blank(record: type[_Record]) -> _Record:
@@ -218,9 +220,10 @@ class Roster:
         kind, queue, event = jobs.queues.fault.tolist()
         queue = self.longest_queue if self.lacks_room else queue
         change = int(jobs.queues.change[queue]) if kind == queues.BAD_PLACES else 0
+        is_complete = not (self._crowded or watches.undefined.any() or (undefined_at >= 0).any())
         return Timed(
             jobs.lengths.moments.reshape(-1, MOMENT_FIELDS), stragglers, watches.undefined, undefined_at,
-            frozenset(self._crowded), (kind, queue, event, change),
+            frozenset(self._crowded), (kind, queue, event, change), is_complete,
         )  # fmt: skip
 
     def _starts(self, which: int) -> Floats:
