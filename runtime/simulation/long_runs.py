@@ -70,8 +70,8 @@ _AMPLE_SAMPLES = 32
 """Effective samples in a run. The least warm-up is then 8 relaxation times, so no bias is left to lower."""
 _MOST_POOLED = 256
 """Beyond this many runs, the cost of starting each one would begin to show."""
-_MOST_SKETCHED = 64
-"""The same for runs that each keep a histogram of durations, which takes up to 300 kB."""
+_MOST_SKETCHED, _MOST_SKETCHED_RUNS = 64, 1024
+"""In place of `_MOST_POOLED` and `_MOST_RUNS`, for runs that each keep a sketch of up to 300 kB."""
 _POOLED_SPARE, _LEAST_ADDED = 1.1, 1.25
 """Added runs waste nothing, so they aim only a little past the need, and may be few."""
 _LEAST_RISE = 0.1
@@ -129,6 +129,10 @@ class LongRuns(Study):
     def _is_absorbed(self) -> bool:
         return all(outcome.absorbed for outcome in self.outcomes)
 
+    @property
+    def _has_sketches(self) -> bool:
+        return any(tally.length and tally.histogram for tally in self.experiment.tallies)
+
     def room_to_grow(self) -> float:
         return (self.experiment.options.max_events - self.experiment.events) / self._cost
 
@@ -170,7 +174,8 @@ class LongRuns(Study):
             return self._replace(runs, self._horizon, events)
         if not self._needs_more_runs():
             return self._replace(runs, self._horizon * factor, events)
-        return runs < _MOST_RUNS and self._replace(min(_MOST_RUNS, int(runs * factor)), self._horizon, events)
+        most = _MOST_SKETCHED_RUNS if self._has_sketches else _MOST_RUNS
+        return runs < most and self._replace(min(most, int(runs * factor)), self._horizon, events)
 
     def repeat(self) -> None:
         self.experiment.delay(self._delayed)
@@ -207,11 +212,10 @@ class LongRuns(Study):
         runs = len(self.outcomes)
         has_doubts = self.wants_more or self.chief or self._apart or self._needs_longer_runs()
         has_doubts = has_doubts or any(each.timed and each.timed.stragglers.any() for each in self.outcomes)
-        has_sketches = any(tally.length and tally.histogram for tally in self.experiment.tallies)
         if (
             self.rounds < 2
             or has_doubts
-            or runs * factor > (_MOST_SKETCHED if has_sketches else _MOST_POOLED)
+            or runs * factor > (_MOST_SKETCHED if self._has_sketches else _MOST_POOLED)
         ):
             return False
         return self._levels.fewest_samples(self.cone().variables) >= _AMPLE_SAMPLES * runs
@@ -256,7 +260,9 @@ class LongRuns(Study):
         watched = self.needed_tallies()
         positions = self.positions()
         batches = np.array([outcome.sums for outcome in self.outcomes])
-        self._warm_up, drifts, are_apart = steadiness.assess(batches[:, :, [positions[t] for t in watched]])
+        batches = batches[:, :, [positions[tally] for tally in watched]]
+        has_tails = len(watched) > steadiness.TABLE or any(tally.length for tally in watched)
+        self._warm_up, drifts, are_apart = steadiness.assess(batches, has_tails)
         self._add_up()
         drifting = {tally for tally, does_drift in zip(watched, drifts, strict=True) if does_drift}
         self._drifting_cones = {

@@ -10,6 +10,11 @@ from sojourn.runtime.simulation.kernel.engine import BATCHES, LEAST_WARM_UP
 
 _DRIFT = 3.5
 """Standard errors by which the halves of the runs may differ. Chance alone gives more once in 700 times."""
+TABLE = 32
+"""More tallies than this are taken for a table of a whole law."""
+_FEW_TALLIES, _DRIFT_PER_E_FOLD = 8, 0.37
+"""In a table the bar rises, so that chance passes it no more often for all the tallies than for these few
+(Bonferroni's correction). Student's tail there falls by a factor of e in about this step."""
 _APART = 3.0
 """Runs are apart if their means vary this many times as much as the batches within one of them."""
 _ROUNDING = 1e-9
@@ -31,16 +36,26 @@ class Steadiness(NamedTuple):
     """Whether the runs differ by more than their own batches explain, as in different closed classes."""
 
 
-def assess(batches: Floats) -> Steadiness:
-    """`batches` is by run, batch and tally."""
-    warm_up = _warm_up(batches)
+def assess(batches: Floats, has_tails: bool) -> Steadiness:
+    """`batches` is by run, batch and tally.
+
+    If the tallies may be the tails of a law, those that most batches of every run lack are tested only for
+    drift. The few hits of a far tail would otherwise look like a long warm-up, or like runs that are apart.
+    """
+    is_telling = 2 * np.count_nonzero(batches, axis=1).max(axis=0) > BATCHES
+    if not (has_tails and is_telling.any()):
+        is_telling[:] = True
+    warm_up = _warm_up(batches[:, :, is_telling])
     kept = batches[:, warm_up:]
     half = kept.shape[1] // 2
     trend = kept[:, -half:].mean(axis=1) - kept[:, :half].mean(axis=1)
     rounding = _ROUNDING * np.abs(kept).mean(axis=(0, 1))
-    allowed = _DRIFT * trend.std(axis=0) / math.sqrt(len(batches)) + rounding
+    bar = _DRIFT + _DRIFT_PER_E_FOLD * math.log(
+        max(1.0, len(is_telling) / _FEW_TALLIES) if has_tails else 1.0
+    )
+    allowed = bar * trend.std(axis=0) / math.sqrt(len(batches)) + rounding
     apart = kept.mean(axis=1).std(axis=0) > _APART * kept.std(axis=1).mean(axis=0) + rounding
-    return Steadiness(warm_up, np.abs(trend.mean(axis=0)) > allowed, bool(apart.any()))
+    return Steadiness(warm_up, np.abs(trend.mean(axis=0)) > allowed, bool(apart[is_telling].any()))
 
 
 def has_risen(before: Floats, now: Floats, share: float) -> bool:

@@ -6,6 +6,9 @@ A long run counts the durations that end after its warm-up, whenever they began.
 from the warm-up make up exactly for those that are under way at its end, as long as none is older than the
 warm-up. Older ones are *stragglers*, such as the jobs that last come, first served keeps at the bottom. Each
 is a bias, of up to the most that a duration of its age could add.
+
+A run in which none ends after the warm-up is taken to be in a closed class where they have a rate of 0, and
+so to have no stragglers. If runs could get stuck like that at any time, the others would show it.
 """
 
 import itertools
@@ -39,7 +42,9 @@ class UnseenLengths:
     def __init__(self, sample: Sample, runs: Sequence[Timed], watch: int) -> None:
         self._sample = sample
         self._moments = np.array([run.moments[watch] for run in runs])
-        self._stragglers, self._ages = np.array([run.stragglers[watch] for run in runs]).T
+        stragglers = np.array([run.stragglers[watch] for run in runs])
+        self._stragglers, self._ages = stragglers[self._moments[:, ENDED] > 0].T
+        """By run in which any duration ended."""
         self._longest = float(self._moments[:, LONGEST].max())
 
     @property
@@ -83,7 +88,7 @@ class UnseenLengths:
 
     def outlast(self, request: LengthRequest) -> bool:
         """Whether most runs have stragglers, and they outweigh the error of this unbounded function."""
-        if 2 * np.count_nonzero(self._stragglers) <= len(self._stragglers) or not self._longest:
+        if 2 * np.count_nonzero(self._stragglers) <= len(self._stragglers):
             return False
         missing = self.stragglers * abs(shapes.weight(request, float(np.median(self._ages))))
         error = self._sample.standard_error(request) * self._sample.extent

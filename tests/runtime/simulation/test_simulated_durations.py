@@ -136,6 +136,15 @@ def test_a_queue_past_the_limit_refuses_only_its_stays(monkeypatch):
     assert_covers(length, 1500)
 
 
+def test_a_class_in_which_a_spell_never_ends_has_no_weight(interpreted):
+    text = """state x: 0..3
+    event fork when x == 0 rate 9 -> x = 1 chance 0.5 -> x = 3 otherwise
+    event flip when 0 < x < 3 rate 2 -> x = 3 - x
+    event idle when x == 3 rate 2 -> skip"""
+    [spell] = simulated(text, ["mean(spell(x >= 2))"], tolerance=0.5, max_events=20_000).values()
+    assert_covers(spell, 0.5)
+
+
 def test_passages_and_counts_on_paths(interpreted):
     truths = {
         "mean(T)": math.inf,

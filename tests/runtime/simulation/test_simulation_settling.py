@@ -1,10 +1,12 @@
 """What the simulator says of variables that rise, and whom it refuses for them."""
 
+import numpy as np
 import pytest
 from support import assert_covers
 
 import sojourn
 from sojourn.grammar.base.refusals import Unstable
+from sojourn.runtime.simulation import steadiness
 from sojourn.runtime.simulation.experiment import Experiment
 
 COUNTED = """state n: 0..inf state done: 0..inf
@@ -92,3 +94,11 @@ def test_the_interval_of_a_long_sum_is_valid_and_near_its_true_width():
         measure = model.simulate(seed=seed, max_events=events, jobs=1)["L"]
         assert_covers(measure, 1)
         assert measure.error < 2.5 * half_width
+
+
+def test_one_hit_of_a_far_tail_does_not_set_the_runs_apart():
+    batches = np.random.default_rng(0).poisson([50, 0], (32, 16, 2)).astype(float)
+    batches[3, 9:13, 1] = 40
+    assert steadiness.assess(batches, has_tails=False).are_apart
+    steady = steadiness.assess(batches, has_tails=True)
+    assert not steady.are_apart and not steady.drifts.any()
