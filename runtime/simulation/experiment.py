@@ -1,11 +1,10 @@
 """Compiles a model together with the tallies that are to be kept, and runs independent replications."""
 
-import contextlib
 import dataclasses
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,15 +15,14 @@ from sojourn.compiler.codegen.step import new_step
 from sojourn.compiler.ir.distributions import Constant, Exponential
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.markov.connectivity import can_reach
-from sojourn.compiler.markov.exploration import StateSpace, explore
-from sojourn.grammar.base.array_types import Flags, Floats
+from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
 from sojourn.grammar.base.machine import cores
 from sojourn.runtime import workers
-from sojourn.runtime.measures.requests import BoundTerm, LengthRequest
+from sojourn.runtime.measures.requests import BoundTerm
 from sojourn.runtime.options import SIMULATION_TOLERANCE, Options
 from sojourn.runtime.simulation.census import Census
+from sojourn.runtime.simulation.hopeless import hopeless_states
 from sojourn.runtime.simulation.job import Job, Outcome, Start, run_job
 from sojourn.runtime.simulation.kernel import engine, sampling
 from sojourn.runtime.simulation.kernel.clocks import Timing
@@ -32,54 +30,19 @@ from sojourn.runtime.simulation.kernel.survey import first_sizes
 from sojourn.runtime.simulation.kernel.tallies import (
     ALWAYS,
     BINS,
-    COUNT,
-    FIRINGS,
     NEVER,
     REACH,
-    TIME_AVERAGE,
-    TOTAL,
     Tallies,
 )
+from sojourn.runtime.simulation.tally import Tally
 
 if TYPE_CHECKING:
     from sojourn.runtime.simulation.durations.plan import Plan
 
-_MOST_MAPPED_STATES = 50_000
-"""A larger model is not searched for states that cannot reach a target."""
-_MAPPED_LEVELS = 64
-"""In that search, unbounded variables are cut off this far above their start."""
 _FIRST_TERM = 2
 """Among the observed values, after `ALWAYS` and `NEVER`."""
 _REGULAR_SCV = 0.25
 """A clock that varies more than this forgets its phase within a cycle: exp(-2 pi^2 scv) is under 1%."""
-
-_States = dict[int, frozenset[bytes]]
-
-
-class Tally(NamedTuple):
-    """One sum that the runs keep: of `x` over time or at the firings of `events`, or of a `length`."""
-
-    kind: int
-    x: BoundTerm | None = None
-    events: tuple[int, ...] | None = None
-    target: BoundTerm | None = None
-    avoid: BoundTerm | None = None
-    time: float = math.inf
-    start: float = 0.0
-    histogram: bool = False
-    given: BoundTerm | None = None
-    length: LengthRequest | None = None
-
-    @property
-    def is_long_run(self) -> bool:
-        """Whether long runs keep it, rather than paths."""
-        if self.length:
-            return self.length.duration.duration.is_long_run
-        return self.kind in (TIME_AVERAGE, FIRINGS)
-
-    def bounds(self) -> list[BoundTerm]:
-        """Its terms over the state."""
-        return [bound for bound in (self.x, self.target, self.avoid, self.given) if bound]
 
 
 class Experiment:
@@ -119,7 +82,7 @@ class Experiment:
         observer = self._observer(observed, bindings)
         constants = observer.values(bindings, [])
         positions = {each: of_states.index(tally) for each, tally in escorts.items()}
-        hopeless, endless = _hopeless(instance, of_states)
+        hopeless, endless = hopeless_states(instance, of_states)
         tolerance = options.tolerance or SIMULATION_TOLERANCE
         self._job = Job(
             code=self.program.text,
@@ -277,43 +240,3 @@ def _timing(instance: Instance) -> Timing:
         law_start=np.cumsum([0, *map(len, drawn.values())]),
         laws=np.array([number for law in drawn.values() for number in law], float),
     )
-
-
-def _hopeless(instance: Instance, tallies: list[Tally]) -> tuple[_States, _States]:
-    """By tally: the states that decide it without its target, and those of them that make it infinite.
-
-    A path that circles for ever without its target can be ended only by looking at the graph, which is done
-    where the model is small enough. A count is decided once its events can fire no more, or must for ever.
-    """
-    targets = {
-        position: tally.target
-        for position, tally in enumerate(tallies)
-        if tally.target and tally.kind in (TOTAL, COUNT, REACH) and tally.time == math.inf
-    }
-    hopeless: _States = {}
-    endless: _States = {}
-    if not targets:
-        return hopeless, endless
-    cuts = {variable: int(instance.initial[variable]) + _MAPPED_LEVELS for variable in instance.unbounded}
-    with contextlib.suppress(SojournError):
-        space = explore(instance, _MOST_MAPPED_STATES, cuts)
-        beyond = ~(space.settled | space.vanishing)
-        for position, target in targets.items():
-            tally = tallies[position]
-            goals = beyond | (space.evaluate(target.term, target.constants) != 0)
-            silent = np.zeros(space.size, bool)
-            if tally.events is not None:
-                firing = beyond.copy()
-                firing[
-                    space.graph.sources()[np.isin(space.program.event_of[space.outcomes], tally.events)]
-                ] = True
-                silent = ~can_reach(space.graph, firing)
-            lost = _keys(space, ~can_reach(space.graph, goals | silent))
-            if lost or silent.any():
-                hopeless[position] = lost | _keys(space, silent)
-                endless[position] = frozenset() if tally.kind == REACH else lost
-    return hopeless, endless
-
-
-def _keys(space: StateSpace, states: Flags) -> frozenset[bytes]:
-    return frozenset(np.array(space.state(each), float).tobytes() for each in np.flatnonzero(states).tolist())

@@ -31,12 +31,12 @@ from sojourn.runtime.measures.requests import (
 from sojourn.runtime.options import Options
 from sojourn.runtime.simulation import intervals, steadiness
 from sojourn.runtime.simulation.census import Levels
-from sojourn.runtime.simulation.experiment import Tally
 from sojourn.runtime.simulation.job import ENDLESS_HORIZON, Outcome
 from sojourn.runtime.simulation.kernel import engine
 from sojourn.runtime.simulation.kernel.engine import BATCHES
 from sojourn.runtime.simulation.kernel.tallies import TIME_AVERAGE
 from sojourn.runtime.simulation.study import RUNS, AnyQuantile, Study, Wanted, nothing_counted
+from sojourn.runtime.simulation.tally import Tally
 from sojourn.runtime.simulation.tallying import Sample, Tangent, is_long_run, tally_of
 from sojourn.runtime.simulation.unseen import far_states, instability, ranges
 from sojourn.runtime.simulation.unseen.cycles import Cycles

@@ -21,12 +21,12 @@ from sojourn.runtime.measures.requests import (
 from sojourn.runtime.options import Options
 from sojourn.runtime.simulation import intervals
 from sojourn.runtime.simulation.census import Census, Levels
-from sojourn.runtime.simulation.experiment import Tally
 from sojourn.runtime.simulation.intervals import ALGORITHM
 from sojourn.runtime.simulation.job import Outcome
 from sojourn.runtime.simulation.kernel import engine
 from sojourn.runtime.simulation.kernel.tallies import COUNT, LENGTH, TOTAL
 from sojourn.runtime.simulation.study import RUNS, AnyQuantile, Study, Wanted, nothing_counted
+from sojourn.runtime.simulation.tally import Tally
 from sojourn.runtime.simulation.tallying import Sample, Tangent, is_long_run, tally_of
 from sojourn.runtime.simulation.unseen import ranges
 from sojourn.runtime.simulation.unseen.doubts import Quantile, Reading, Summary

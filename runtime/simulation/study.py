@@ -20,9 +20,10 @@ from sojourn.runtime.measures.requests import (
     SampledRequest,
 )
 from sojourn.runtime.options import Options
-from sojourn.runtime.simulation.experiment import Experiment, Tally
+from sojourn.runtime.simulation.experiment import Experiment
 from sojourn.runtime.simulation.intervals import ALGORITHM, RULE_OF_THREE
 from sojourn.runtime.simulation.job import Outcome
+from sojourn.runtime.simulation.tally import Tally
 from sojourn.runtime.simulation.tallying import Sample, Tangent, tallies_for, tally_of
 from sojourn.runtime.simulation.unseen.doubts import Doubt, Quantile, Reading, Summary, doubts_of
 from sojourn.runtime.simulation.unseen.probes import MARGIN, Effect

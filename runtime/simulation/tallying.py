@@ -18,8 +18,8 @@ from sojourn.runtime.measures.requests import (
     SampledRequest,
 )
 from sojourn.runtime.simulation import intervals
-from sojourn.runtime.simulation.experiment import Tally
 from sojourn.runtime.simulation.kernel.tallies import AT, COUNT, FIRINGS, LENGTH, REACH, TIME_AVERAGE, TOTAL
+from sojourn.runtime.simulation.tally import Tally
 
 _WINDOWS = 16
 """Of a density. The narrowest then holds too few lengths to matter in any affordable run."""

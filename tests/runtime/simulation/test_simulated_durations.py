@@ -12,8 +12,9 @@ from sojourn.compiler.jit import tiers
 from sojourn.runtime.measures.requests import LengthRequest, bind
 from sojourn.runtime.options import Options
 from sojourn.runtime.simulation.durations import roster
-from sojourn.runtime.simulation.experiment import Experiment, Tally
+from sojourn.runtime.simulation.experiment import Experiment
 from sojourn.runtime.simulation.kernel.tallies import FIRINGS
+from sojourn.runtime.simulation.tally import Tally
 from sojourn.runtime.simulation.tallying import tally_of
 
 SINGLE = """param lambda = 0.5
