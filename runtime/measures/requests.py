@@ -229,6 +229,8 @@ class DensityRequest(NamedTuple):
     at: float
     window: float = 0.0
     """The widest stretch after `at` that is looked at. The simulator chooses it from the model's times."""
+    step: float = 0.0
+    """Likewise: a time within which the density cannot change much, but at a corner."""
 
 
 LinearRequest = Request | LengthRequest

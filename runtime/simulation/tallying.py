@@ -45,7 +45,7 @@ def tally_of(request: SampledRequest) -> Tally:
 
 def windows_of(request: DensityRequest) -> list[LengthRequest]:
     """The counts from which a density is estimated, the widest first."""
-    duration, at, widest = request
+    duration, at, widest, _ = request
     time = at + widest if duration.duration.keeps_endless else None
     return [LengthRequest(duration, time=time, between=(at, at + widest / 2**i)) for i in range(_WINDOWS)]
 

@@ -59,7 +59,7 @@ def density(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
         [whole] = yield from _means(of, [LengthRequest(of.duration, time=time)], time)
         return derived(0.0, (whole, 0.0))
     [value] = yield from _means(of, [DensityRequest(of.duration, (query.time - offset) / scale)], None)
-    return derived(value.value / scale, (value, 1 / scale))
+    return derived(max(0.0, value.value) / scale, (value, 1 / scale))
 
 
 @functools.lru_cache(maxsize=4096)

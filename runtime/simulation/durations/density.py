@@ -16,11 +16,12 @@ from sojourn.compiler.ir.instance import Instance
 from sojourn.grammar.base.diagnostics import SolveError
 from sojourn.grammar.base.source import Span
 from sojourn.runtime.measures.requests import DensityRequest, LengthRequest
+from sojourn.runtime.simulation.intervals import RULE_OF_THREE
 from sojourn.runtime.simulation.tallying import Sample, Tangent, windows_of
 from sojourn.runtime.simulation.unseen import ranges
 
 _FEWEST_LENGTHS = 64
-"""A window with fewer has no interval to speak of, and is passed over unless it is the widest."""
+"""Fewer cannot show how they lie within a window, which is then no wider than the quickest step."""
 _AGREEING = 1.25
 """Two estimates agree within this many times their errors. Chance alone seldom parts any so far."""
 _BIAS_SHARE = 2 / 3
@@ -37,9 +38,9 @@ _SHORT = 1e-9
 
 def with_window(instance: Instance, request: DensityRequest) -> DensityRequest:
     """The widest window is as long as t or as the model's quickest step, and ends before the next corner."""
-    rate = _fastest_rate(instance)
-    window = max(request.at, 1 / rate if 0 < rate < math.inf else 0.0) or 1.0
-    return request._replace(window=min(window, _next_corner(instance, request.at) - request.at))
+    step = _quickest_step(instance)
+    window = min(max(request.at, step), _next_corner(instance, request.at) - request.at)
+    return request._replace(window=window, step=step)
 
 
 def refusal(instance: Instance, request: DensityRequest, span: Span) -> SolveError | None:
@@ -56,18 +57,25 @@ def tangent_of(request: DensityRequest, sample: Sample) -> Tangent:
     """The estimate as a combination of two windows, with its bias."""
     windows = windows_of(request)
     tangents = [_extrapolated(sample, *pair) for pair in itertools.pairwise(windows)]
-    filled = [sample.earned(each).sum() >= _FEWEST_LENGTHS for each in windows[1:]]
-    tangents = tangents[: max(2, sum(filled))]
     values = np.array([each.value for each in tangents])
-    errors = np.array([sample.interval(each).error for each in tangents])
+    errors = np.array([_error(sample, each) for each in tangents])
     widest = len(tangents) - 2
     while widest > 0:
         gaps = np.abs(values[widest:] - values[widest - 1])
         if (gaps > _AGREEING * (errors[widest:] + errors[widest - 1])).any():
             break
         widest -= 1
+    if sample.earned(windows[widest + 2]).sum() < _FEWEST_LENGTHS:
+        too_wide = sum(request.window / 2**i > request.step for i in range(1, len(tangents) - 1))
+        widest = max(widest, too_wide)
     chosen = tangents[widest + 1]
     return chosen._replace(bias=_BIAS_SHARE * abs(chosen.value - tangents[widest].value))
+
+
+def _error(sample: Sample, tangent: Tangent) -> float:
+    """With the rule of three, so that a window that is empty speaks against a peak in the wider ones."""
+    unseen = RULE_OF_THREE * max(tangent.slopes.values()) / sample.extent
+    return math.hypot(sample.interval(tangent).error, unseen)
 
 
 def _extrapolated(sample: Sample, wide: LengthRequest, narrow: LengthRequest) -> Tangent:
@@ -77,12 +85,16 @@ def _extrapolated(sample: Sample, wide: LengthRequest, narrow: LengthRequest) ->
     return Tangent(value, {narrow: 4 / width, wide: -1 / width})
 
 
-def _fastest_rate(instance: Instance) -> float:
-    """Of all the events together, near the start, or of one phase of a time."""
+def _quickest_step(instance: Instance) -> float:
+    """The least of the time between events near the start, a phase's mean, and a law's standard deviation."""
     start = np.array(instance.initial, float)
-    together = ranges.highest_rate(instance, tuple(range(len(instance.flat.events))), (start, start))
-    phases = [law.phases for law in instance.laws.values() if law.phases]
-    return max([together, *(float((each.moves.sum(axis=1) + each.ends).max()) for each in phases)])
+    rates = [ranges.highest_rate(instance, tuple(range(len(instance.flat.events))), (start, start))]
+    for law in instance.laws.values():
+        if law.phases:
+            rates.append(float((law.phases.moves.sum(axis=1) + law.phases.ends).max()))
+        if law.mean * law.scv > 0:
+            rates.append(1 / (law.mean * math.sqrt(law.scv)))
+    return 1 / max((rate for rate in rates if 0 < rate < math.inf), default=1.0)
 
 
 def _next_corner(instance: Instance, time: float) -> float:

@@ -171,6 +171,12 @@ def test_a_count_whose_target_is_never_met_is_infinite_or_stops(interpreted):
     assert endless.value == math.inf
 
 
+def test_a_density_takes_in_no_peak_that_lies_just_beyond(interpreted):
+    text = "state x: 0..1\nevent end when x == 0 after normal(1, 0.01) -> x = 1"
+    [density] = simulated(text, ["density(passage(x == 1), at = 0.9)"], max_events=6000).values()
+    assert density.value == 0 and 0 < density.error < 3
+
+
 def test_a_certain_passage_meets_its_constant(interpreted):
     text = "state x: 0..3\nevent up when x < 3 after constant(0.1) -> x += 1\nlet T = passage(x == 3)"
     chance, median = simulated(text, ["prob(T == 0.3)", "quantile(T, 0.5)"]).values()
