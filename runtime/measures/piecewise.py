@@ -6,10 +6,9 @@ follows from the duration's moments, tails and atoms.
 
 import functools
 import math
+import sys
+from fractions import Fraction
 from typing import NamedTuple
-
-import numpy as np
-from numpy.polynomial import polynomial
 
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.operators import close
@@ -17,15 +16,17 @@ from sojourn.compiler.ir.terms import COMPARISONS, Term, compute
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.base.recursion import deep
 from sojourn.grammar.base.refusals import NotCovered
+from sojourn.runtime.measures import polynomials
+from sojourn.runtime.measures.polynomials import Exact
 
 Polynomial = tuple[float, ...]
 """Coefficients from the power 0 up. The last is not 0, unless it is the only one."""
+_Form = Exact | float
+"""A term on an interval: a polynomial of degree 1 or more, or else a number, which may be infinite."""
 
 _HIGHEST_DEGREE = 100
 """The moments of most durations overflow not far past this order."""
 _MOST_PIECES = 2000
-_NEARLY_REAL = 1e-7
-"""A double root comes out with an imaginary part of about the square root of the rounding."""
 
 
 class Piece(NamedTuple):
@@ -34,6 +35,12 @@ class Piece(NamedTuple):
     start: float
     at_start: float
     after: Polynomial
+    exact: Exact = ()
+    """`after` before it was rounded, if it is not constant."""
+
+    def about(self, origin: float) -> Polynomial:
+        """`after` in powers of T - origin, each coefficient right to its last digit."""
+        return polynomials.rounded(polynomials.shifted(self.exact, origin)) if self.exact else self.after
 
 
 class _Turns(Exception):
@@ -52,11 +59,15 @@ def pieces_of(term: Term, constants: Evaluator) -> list[Piece]:
         if len(pieces) + len(ends) > _MOST_PIECES:
             raise _not_polynomial(term)
         try:
-            after = _Interval(constants, start, ends[-1]).polynomial(term)
+            form = _Interval(constants, start, ends[-1]).form(term)
         except _Turns as turn:
             ends.append(turn.time)
             continue
-        pieces.append(Piece(start, value_at(term, constants, start), after))
+        at_start = value_at(term, constants, start)
+        if isinstance(form, tuple):
+            pieces.append(Piece(start, at_start, polynomials.rounded(form), form))
+        else:
+            pieces.append(Piece(start, at_start, (form,)))
         start = ends.pop()
     try:
         at_infinity = value_at(term, constants, math.inf)
@@ -70,28 +81,9 @@ def value_at(term: Term, constants: Evaluator, length: float) -> float:
     return constants.given(lambda leaf: length)(term)
 
 
-def shifted(coefficients: Polynomial, origin: float) -> Polynomial:
-    """The same polynomial in powers of T - origin, by Taylor's formula."""
-    return tuple(
-        math.fsum(
-            math.comb(power, order) * each * origin ** (power - order)
-            for power, each in enumerate(coefficients)
-            if power >= order
-        )
-        for order in range(len(coefficients))
-    )
-
-
-def roots_between(coefficients: Polynomial, low: float, high: float) -> list[float]:
-    """The real zeros that lie inside by more than round-off, rising."""
-    if len(coefficients) == 1 or not all(map(math.isfinite, coefficients)):
-        return []
-    if len(coefficients) == 2:
-        roots = [-coefficients[0] / coefficients[1]]
-    else:
-        found = polynomial.polyroots(coefficients)
-        roots = sorted(float(root.real) for root in found if abs(root.imag) <= _NEARLY_REAL * abs(root))
-    return [root for root in roots if low < root < high and not (close(root, low) or close(root, high))]
+def inside(low: float, high: float) -> float:
+    """A length between the two, of which the second may be infinite."""
+    return low / 2 + high / 2 if high < math.inf else min(2 * low + 1, sys.float_info.max)
 
 
 class _Interval:
@@ -101,76 +93,87 @@ class _Interval:
         self._constants = constants
         self._low = low
         self._high = high
-        self._known: dict[Term, Polynomial] = {}
+        self._known: dict[Term, _Form] = {}
 
-    def polynomial(self, term: Term) -> Polynomial:
+    def form(self, term: Term) -> _Form:
         if term.is_constant:
-            return (self._constants(term),)
+            return self._constants(term)
         if term not in self._known:
             self._known[term] = self._work_out(term)
         return self._known[term]
 
     @deep
-    def _work_out(self, term: Term) -> Polynomial:
+    def _work_out(self, term: Term) -> _Form:
         if term.op == "duration":
-            return (0.0, 1.0)
+            return (Fraction(0), Fraction(1))
         if term.op == "if":
             condition, then, otherwise = term.args
-            return self.polynomial(then if self.polynomial(condition)[0] else otherwise)
+            return self.form(then if self.form(condition) else otherwise)
         if term.op in ("and", "or"):
             fold = all if term.op == "and" else any
-            return (float(fold(self.polynomial(arg)[0] for arg in term.args)),)
-        args = [self.polynomial(arg) for arg in term.args]
-        if all(len(arg) == 1 for arg in args):
-            return (value_at(term, self._constants, self._inside),)
-        result = self._operation(term, args)
-        if len(result) > _HIGHEST_DEGREE + 1 or any(map(math.isnan, result)):
-            raise _not_polynomial(term)
-        return result
-
-    def _operation(self, term: Term, args: list[Polynomial]) -> Polynomial:
-        first, last = args[0], args[-1]
+            return float(fold(self.form(arg) for arg in term.args))
+        args = [self.form(arg) for arg in term.args]
+        if not any(isinstance(arg, tuple) for arg in args):
+            return value_at(term, self._constants, inside(self._low, self._high))
         if term.op in COMPARISONS:
-            return (compute(term.op, [self._sign(_difference(first, last)), 0.0]),)
+            return compute(term.op, [self._order(args[0], args[1]), 0.0])
+        if term.op in ("min", "max"):
+            better = -1 if term.op == "min" else 1
+            return functools.reduce(lambda a, b: a if self._order(a, b) == better else b, args)
+        if any(map(_is_infinite, args)):
+            if term.op not in ("add", "sub"):
+                raise _not_polynomial(term)
+            return value_at(term, self._constants, inside(self._low, self._high))
+        result = self._arithmetic(term, [_exact(arg) for arg in args])
+        return result if len(result) > 1 else polynomials.rounded(result)[0]
+
+    def _arithmetic(self, term: Term, args: list[Exact]) -> Exact:
+        first, last = args[0], args[-1]
         match term.op:
             case "add":
-                return _trimmed(functools.reduce(polynomial.polyadd, map(np.array, args)))
-            case "mul":
-                return _trimmed(functools.reduce(np.convolve, map(np.array, args)))
+                return functools.reduce(polynomials.added, args)
             case "sub":
-                return _difference(first, last)
+                return polynomials.added(first, polynomials.negated(last))
             case "neg":
-                return _difference((0.0,), first)
+                return polynomials.negated(first)
             case "abs":
-                return first if self._sign(first) > 0 else _difference((0.0,), first)
-            case "min":
-                return functools.reduce(lambda a, b: a if self._sign(_difference(a, b)) < 0 else b, args)
-            case "max":
-                return functools.reduce(lambda a, b: a if self._sign(_difference(a, b)) > 0 else b, args)
+                return first if self._order(first, 0.0) > 0 else polynomials.negated(first)
+            case "mul":
+                return _product(term, args)
             case "div" if len(last) == 1 and last[0]:
-                return _trimmed(np.array(first) / last[0])
-            case "pow" if len(last) == 1 and last[0].is_integer() and 0 <= last[0] <= _HIGHEST_DEGREE:
-                return _trimmed(polynomial.polypow(first, int(last[0]), _HIGHEST_DEGREE))
+                return _product(term, [first, (1 / last[0],)])
+            case "pow" if len(last) == 1 and last[0].denominator == 1 and 0 <= last[0] <= _HIGHEST_DEGREE:
+                return _product(term, [first] * int(last[0]))
             case _:
                 raise _not_polynomial(term)
 
-    @property
-    def _inside(self) -> float:
-        return (self._low + self._high) / 2 if self._high < math.inf else 2 * self._low + 1
+    def _order(self, a: _Form, b: _Form) -> float:
+        """The sign of a - b, which must be the same over the whole interval."""
+        if _is_infinite(a) or _is_infinite(b):
+            first, second = (0.0 if isinstance(each, tuple) else each for each in (a, b))
+            return float(first > second) - float(first < second)
+        low, high = self._low, self._high
+        gap = polynomials.added(_exact(a), polynomials.negated(_exact(b)))
+        # Where the gap turns it may touch 0, and the duration may have an atom there.
+        for each in (gap, polynomials.derivative(gap)):
+            for time in polynomials.crossings(each, low, high):
+                if not (close(time, low) or close(time, high)):
+                    raise _Turns(time)
+        return float(polynomials.sign_at(gap, inside(low, high)))
 
-    def _sign(self, coefficients: Polynomial) -> float:
-        """Of a polynomial that keeps it over the whole interval."""
-        if roots := roots_between(coefficients, self._low, self._high):
-            raise _Turns(roots[0])
-        return float(np.sign(polynomial.polyval(self._inside, coefficients)))
+
+def _product(term: Term, factors: list[Exact]) -> Exact:
+    if sum(len(each) - 1 for each in factors) > _HIGHEST_DEGREE:
+        raise _not_polynomial(term)
+    return functools.reduce(polynomials.multiplied, factors, _exact(1.0))
 
 
-def _difference(a: Polynomial, b: Polynomial) -> Polynomial:
-    return _trimmed(polynomial.polysub(a, b))
+def _exact(form: _Form) -> Exact:
+    return form if isinstance(form, tuple) else (Fraction(form),)
 
 
-def _trimmed(coefficients: np.typing.ArrayLike) -> Polynomial:
-    return tuple(np.trim_zeros(np.asarray(coefficients, float), "b").tolist()) or (0.0,)
+def _is_infinite(form: _Form) -> bool:
+    return not isinstance(form, tuple) and math.isinf(form)
 
 
 def _not_polynomial(term: Term) -> NotCovered:

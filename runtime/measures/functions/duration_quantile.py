@@ -9,17 +9,17 @@ import itertools
 import math
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from sojourn.compiler.ir.operators import close
 from sojourn.compiler.ir.terms import Term, apply, constant
 from sojourn.grammar.base.diagnostics import SolveError
 from sojourn.grammar.base.refusals import NotCovered, Unstable
 from sojourn.runtime.estimate import Estimate
+from sojourn.runtime.measures import polynomials
 from sojourn.runtime.measures.bracketing import Bracket
 from sojourn.runtime.measures.functions.lengths import Lengths
 from sojourn.runtime.measures.functions.levels import IN_THE_ERROR, Comparison, compared, first_of, probe_at
-from sojourn.runtime.measures.piecewise import Piece, pieces_of, roots_between, value_at
+from sojourn.runtime.measures.piecewise import Piece, inside, pieces_of, value_at
 from sojourn.runtime.measures.quantities import Quantity, Steps
 from sojourn.runtime.measures.requests import BoundQuery, DurationRequest
 
@@ -49,15 +49,16 @@ def quantile(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
 def _never_falls(pieces: list[Piece]) -> bool:
     """And is continuous from the left."""
     for piece, following in itertools.pairwise(pieces):
-        slope = tuple(polynomial.polyder(piece.after).tolist())
-        inside = min((piece.start + following.start) / 2, 2 * piece.start + 1)
-        if roots_between(slope, piece.start, following.start) or polynomial.polyval(inside, slope) < 0:
-            return False
-        just_after = float(polynomial.polyval(piece.start, piece.after))
+        slope = polynomials.derivative(piece.exact)
+        turns = polynomials.crossings(slope, piece.start, following.start)
+        for low, high in itertools.pairwise([piece.start, *turns, following.start]):
+            if not close(low, high) and polynomials.sign_at(slope, inside(low, high)) < 0:
+                return False
+        just_after = piece.about(piece.start)[0]
         if just_after < piece.at_start and not close(just_after, piece.at_start):
             return False
         if following.start < math.inf:
-            just_before = float(polynomial.polyval(following.start, piece.after))
+            just_before = piece.about(following.start)[0]
             if not close(just_before, following.at_start):
                 return False
     return True

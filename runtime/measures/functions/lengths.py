@@ -21,7 +21,7 @@ from sojourn.grammar.base.diagnostics import SolveError
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.measures.functions.given import no_chance, where
-from sojourn.runtime.measures.piecewise import Piece, pieces_of, shifted
+from sojourn.runtime.measures.piecewise import Piece, pieces_of
 from sojourn.runtime.measures.quantities import Quantity, Steps, derived, ratio
 from sojourn.runtime.measures.requests import BoundDuration, BoundLength, BoundTerm, DurationRequest, Request
 
@@ -122,7 +122,7 @@ class Lengths:
             if len(piece.after) > 1:
                 curved += self._beyond(piece, piece.start, must_end)
                 if following.start < math.inf:
-                    at_end = shifted(piece.after, following.start)[0]
+                    at_end = piece.about(following.start)[0]
                     curved += _times(self._beyond(piece, following.start, must_end), -1.0)
                     curved += _times(self._atom(following.start), -at_end)
         return [*parts, [_collected(curved)]]
@@ -137,8 +137,7 @@ class Lengths:
             return [self._atom(low.time)]
         if high.time == math.inf and self._target:
             # Less the chance of never ending, a far tail would have no digits left.
-            ending = replace(self._duration, duration=_ending(self._duration.duration))
-            late: _Sum = [(_excess_of(ending, low.time, 0), 1.0)]
+            late: _Sum = [(_excess_of(self._if_it_ends, low.time, 0), 1.0)]
             return [late if low.is_after else late + self._atom(low.time)]
         return [
             [*self._under(high), *_times(self._under(low), -1.0)],
@@ -146,6 +145,7 @@ class Lengths:
         ]
 
     def _under(self, cut: _Cut) -> _Sum:
+        """The weight of the lengths below the cut."""
         if cut.time == math.inf and not self._target:
             return [(DurationRequest("moment", self._duration), 1.0)]
         if cut.time == math.inf:
@@ -156,6 +156,7 @@ class Lengths:
         return below + self._atom(cut.time) if cut.is_after else below
 
     def _over(self, cut: _Cut) -> _Sum:
+        """The weight of the lengths above the cut."""
         if cut.time == math.inf:
             return [] if cut.is_after else self._atom(math.inf)
         above: _Sum = [(self._excess(cut.time, 0), 1.0)]
@@ -168,11 +169,15 @@ class Lengths:
 
     def _beyond(self, piece: Piece, time: float, must_end: bool) -> _Sum:
         """W[p(T); T > time] for the piece's polynomial p, and with T < inf if it `must_end`."""
-        terms = enumerate(shifted(piece.after, time))
+        terms = enumerate(piece.about(time))
         if self._target and must_end:
-            ending = replace(self._duration, duration=_ending(self._duration.duration))
-            return [(_excess_of(ending, time, order), each) for order, each in terms]
+            return [(_excess_of(self._if_it_ends, time, order), each) for order, each in terms]
         return [(self._excess(time, order), each) for order, each in terms]
+
+    @property
+    def _if_it_ends(self) -> BoundDuration:
+        """The passage without the paths on which it never ends."""
+        return replace(self._duration, duration=_ending(self._duration.duration))
 
     def _excess(self, time: float, order: int) -> Request | DurationRequest:
         """W[(T - time)^order; T > time]."""
@@ -185,6 +190,8 @@ class Lengths:
         return _excess_of(self._duration, time, order)
 
     def _total(self, plan: list[list[_Sum]], known: Mapping[_Asked, Quantity]) -> Quantity:
+        """The sum of the parts, each computed in the way that has the least error."""
+
         def error_of(way: _Sum) -> float:
             return sum(abs(factor) * _doubt(known[each]) for each, factor in way)
 
