@@ -17,6 +17,7 @@ from sojourn.runtime.exact.durations.rounds import (
     label_of,
 )
 from sojourn.runtime.exact.durations.trips import Disturbance, Trips, probing_first, refuse_if_unstable
+from sojourn.runtime.exact.unbounded import cuts
 from sojourn.runtime.measures.requests import BoundDuration
 
 _FIRST_SHARE = 1e-5
@@ -27,6 +28,10 @@ _LOWEST = 8
 """Levels above the start, below which no cut-off is put."""
 _PROBE_MARGIN = 4.0
 """Probes overstate what lies past a cut-off, for safety, so their cut-offs are aimed at so much less."""
+_RARE, _NEGLIGIBLE = 1e-3, 1e-60
+"""Shares of the time past a threshold. The first round sees a commoner one, and a rarer one is ignored."""
+_CLEARANCE = 1e-16
+"""Of the time past a rare threshold, the share that may lie past the cut-off too."""
 _SLACK = 1.05
 """Cut-offs that are within this factor of those that are wanted are not worth exploring again."""
 
@@ -90,7 +95,7 @@ class LongRunCourse:
         share = max(shrink * self._share / len(chain.cuts), _LEAST_SHARE)
         if self._is_probed:
             share /= _PROBE_MARGIN
-        floors = self._pace.next_floors()
+        floors = self._clear_of_thresholds(self._pace.next_floors())
         while True:
             trips = self._move(share, floors, self._shared.ask)
             hidden = trips.surprises(share) if chain.space.beyond is not None else []
@@ -98,6 +103,23 @@ class LongRunCourse:
             floors = self._pace.within_reach(chain.cuts | doubled)
             if floors == chain.cuts or any(floors[v] < cut for v, cut in chain.cuts.items()):
                 return trips
+
+    def _clear_of_thresholds(self, floors: Cuts) -> Cuts:
+        """These cut-offs, raised well past the rare levels at which an event changes its form, if cheap.
+
+        Such a level may leave a mark on another variable, such as a slow repair, that lasts far longer than
+        the trip. The bound of `trips` knows nothing of that.
+        """
+        chain, survey = self._chain, self._shared.survey
+        if survey is None or len(chain.instance.low) == 1:
+            return floors
+        for variable in chain.cuts:
+            clearance = survey.cut_for(variable, _CLEARANCE) - int(chain.instance.low[variable])
+            for level in cuts.model_thresholds(chain, variable):
+                raised = floors | {variable: max(floors[variable], level + clearance)}
+                if _NEGLIGIBLE < survey.share_past(variable, level) < _RARE and self._pace.is_cheap(raised):
+                    floors = raised
+        return floors
 
     def _move(self, share: float, floors: Cuts, ask: Ask | None) -> Trips:
         """Go by the survey, which is raised until it shows where this share of the time lies beyond."""

@@ -13,6 +13,8 @@ _SECONDS_A_NODE = 1e-5
 """To follow a job into a node, and to solve for it a few times."""
 _SMALL_SECONDS = 0.02
 """So much of a round's cost is taken not to grow with its size."""
+_CHEAP_SECONDS = 1.0
+"""A round that takes no longer is hardly noticed."""
 _LONGEST_STRIDE = 16
 """A round's cut-offs are at most this many times as high as the last, so that one of them can be paid for."""
 _SPARE_ROOM = 0.98
@@ -85,6 +87,10 @@ class Pace:
             share *= _BACKING_OFF
             reached = {v: floor + int(share * (wanted[v] - floor)) for v, floor in self._floors.items()}
         return reached
+
+    def is_cheap(self, other: Cuts) -> bool:
+        """Whether a round at these cut-offs is worth its cost as a mere precaution."""
+        return self._foreseen(other)[1] <= _CHEAP_SECONDS and self._is_within_reach(other)
 
     def _stretched(self, stride: float) -> Cuts:
         low = self._chain.instance.low

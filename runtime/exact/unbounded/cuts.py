@@ -90,6 +90,13 @@ def next_threshold(chain: TruncatedChain, request: Request, variable: int) -> fl
     return float(np.append(alone, together).min(initial=np.inf))
 
 
+def model_thresholds(chain: TruncatedChain, variable: int) -> list[int]:
+    """The levels above the start, within the cut-off or past it, at which an event changes its form."""
+    start = chain.instance.initial[variable]
+    levels = _thresholds(chain, [], _samples_near_the_start(chain), (variable,), start)
+    return sorted({int(level) for level in levels.tolist()})
+
+
 def _samples_near_the_start(chain: TruncatedChain) -> Floats:
     space = chain.space
     numbers = np.flatnonzero(space.settled | space.vanishing)

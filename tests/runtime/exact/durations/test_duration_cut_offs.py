@@ -158,3 +158,21 @@ def test_a_cut_off_that_would_trap_the_process():
     """
     stay, held = measures(model, "mean(stay([one, two]))", "mean(a + b)")
     assert_right(stay, 16 * held.value, known_to=16 * held.error)
+
+
+def test_a_rare_level_that_leaves_a_lasting_mark():
+    model = (
+        server(0.5)
+        + """
+state held: 0..1
+state is_slow: 0..1
+event take when held == 0 rate 1 -> held = 1, is_slow = n > 60
+event give when held == 1 rate if is_slow == 1 then 1e-9 else 1 -> held = 0, is_slow = 0
+queue holder: held"""
+    )
+    [unbounded] = measures(model, "var(stay(holder))")
+    [bounded] = measures(
+        model.replace("inf", "200").replace("n += 1", "n = min(n + 1, 200)"), "var(stay(holder))"
+    )
+    assert bounded.value > 1.2
+    assert_right(unbounded, bounded.value, known_to=1e-11)
