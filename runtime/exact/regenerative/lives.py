@@ -23,6 +23,7 @@ from sojourn.compiler.markov.process import GeneralClock, Process, Reward
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.grammar.base.refusals import NotCovered
+from sojourn.runtime.exact.regenerative.polynomials import Powers
 
 Fold = Callable[[Numbers, Reward], Numbers]
 """Takes rates by node, and replaces those where one clock runs by what the reward earns in a whole life."""
@@ -153,6 +154,28 @@ class Lives:
         cost.foresee(making + solving, _following(sum(stage.leaving.shape[0] for stage in steady)))
         steps, _, folds = self.at(0.0, is_paid=False)
         return steps, folds
+
+    def flows(self, rates: Floats) -> Floats:
+        """These rates of steps by node, times the undiscounted weights between nodes. The cost is charged."""
+        started = np.sum([clock.started for clock, _ in self._clocks], axis=0)
+        if np.max(started) > 1:
+            # An outer clock's pauses need the steps of the inner one from every node.
+            return np.asarray(rates @ self.embedded()[0])
+        moves = self._moves.tocsr()
+        flows = np.zeros(len(rates))
+        free = rates.copy()
+        for clock, counts in self._clocks:
+            running = clock.speed > 0
+            free[running] = 0
+            ending, spending = counts.coefficients(0.0)
+            stage = self._stage(moves, self._exits, clock, counts, 0.0, len(ending))
+            if isinstance(stage.powers, Powers):
+                at_firing, spent = stage.powers.applied(rates[running], ending, spending)
+            else:
+                cost.charge(stage.powers.seconds, _following(int(running.sum())))
+                at_firing, spent = (rates[running] @ each for each in stage.powers.sums(ending, spending))
+            flows += at_firing @ stage.firing + spent @ stage.leaving
+        return np.asarray(flows + free @ moves)
 
     def at(self, s: complex, is_paid: bool = True) -> tuple[Any, Numbers, list[Fold]]:
         """The weights between nodes, the diagonal that balances them, and how to fold rewards.

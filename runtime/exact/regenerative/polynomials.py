@@ -10,7 +10,7 @@ import scipy.sparse as sparse
 from scipy.sparse import csgraph
 
 from sojourn.compiler.markov.graph import Numbers
-from sojourn.grammar.base.cost import CALL_SECONDS
+from sojourn.grammar.base.cost import CALL_SECONDS, SPARSE_FLOPS, charge
 from sojourn.grammar.base.refusals import NotCovered
 
 _MOST_SECONDS = 12
@@ -25,8 +25,10 @@ _SPARSE_TERM_SECONDS = 2e-4
 """Of the calls into SciPy for one term."""
 _SPARSE_ENTRY_SECONDS = 4e-9
 """Of one multiplication and addition within a sparse product."""
-_MERGING_BAND = 30
-"""The powers of a matrix with one entry a row never fill. Adding them up costs as much as this band does."""
+_PATH_ENTRY_SECONDS = 6e-8
+"""Of one row in one term, where a row has a single entry."""
+_MOST_PATH_ENTRIES = 5e6
+"""Those entries are all held at once, and so many take about `_POWER_BYTES`."""
 _FEW_NODES = 300
 """Up to this size even a full matrix costs little, so its entries are not counted."""
 _SAMPLED_ROWS = 16
@@ -44,15 +46,22 @@ class Powers:
         dense_seconds = products * (CALL_SECONDS + size**3 / _MULTIPLY_ADDS)
         per_row = matrix.nnz / size
         band = min(size, terms * max(1, per_row - 1) / 2)
-        if np.diff(matrix.indptr).max() <= 1:
-            band = min(band, _MERGING_BAND)
         sparse_seconds = terms * (_SPARSE_TERM_SECONDS + size * band * (2 + per_row) * _SPARSE_ENTRY_SECONDS)
+        self._is_one_path = bool(np.diff(matrix.indptr).max() <= 1) and terms * size <= _MOST_PATH_ENTRIES
+        if self._is_one_path:
+            sparse_seconds = terms * (CALL_SECONDS + size * _PATH_ENTRY_SECONDS)
         self._is_dense = dense_seconds <= sparse_seconds
-        self.seconds = min(dense_seconds, sparse_seconds)
-        if self.seconds > _MOST_SECONDS:
+        self._seconds = min(dense_seconds, sparse_seconds)
+
+    @property
+    def seconds(self) -> float:
+        """The nominal cost of `sums`. Declines one that is too high."""
+        if self._seconds > _MOST_SECONDS:
+            size = self._matrix.shape[0]
             raise NotCovered.at(
                 None, f"a general clock runs in {size:,} states, too many for the exact method"
             )
+        return self._seconds
 
     @functools.cached_property
     def entries(self) -> float:
@@ -66,9 +75,21 @@ class Powers:
 
     def sums(self, first: Numbers, second: Numbers) -> tuple[Any, Any]:
         """The sums of `first[k] * matrix^k` and of `second[k] * matrix^k`, dense or sparse."""
-        if not self._is_dense:
-            return _term_by_term(self._matrix, first, second)
-        return _in_blocks(self._dense_powers, first), _in_blocks(self._dense_powers, second)
+        if self._is_dense:
+            return _in_blocks(self._dense_powers, first), _in_blocks(self._dense_powers, second)
+        return (_along_paths if self._is_one_path else _term_by_term)(self._matrix, first, second)
+
+    def applied(self, row: Numbers, first: Numbers, second: Numbers) -> tuple[Numbers, Numbers]:
+        """The row times each of the `sums`, which are never formed. The cost is charged."""
+        transposed = self._matrix.T.tocsr()
+        seconds = len(first) * (2 * CALL_SECONDS + (transposed.nnz + 3 * len(row)) / SPARSE_FLOPS)
+        charge(seconds, f"following general clocks through {len(row):,} states")
+        one, other = first[0] * row, second[0] * row
+        for a, b in zip(first[1:], second[1:], strict=True):
+            row = transposed @ row
+            one += a * row
+            other += b * row
+        return one, other
 
     @functools.cached_property
     def _dense_powers(self) -> Numbers:
@@ -113,6 +134,36 @@ def _term_by_term(matrix: Any, first: Numbers, second: Numbers) -> tuple[Any, An
         one.add(a * power)
         other.add(b * power)
     return one.total(), other.total()
+
+
+def _along_paths(matrix: Any, first: Numbers, second: Numbers) -> tuple[Any, Any]:
+    """With at most one entry in a row, as where only arrivals move, each power has one too."""
+    size = matrix.shape[0]
+    is_filled = np.diff(matrix.indptr) > 0
+    following, chances = np.arange(size), np.zeros(size, matrix.dtype)
+    following[is_filled], chances[is_filled] = matrix.indices, matrix.data
+    rows = columns = np.arange(size)
+    values = np.ones(size, matrix.dtype)
+    moving = []
+    # A path that has come to rest adds its remaining terms to one entry.
+    rested = np.zeros((2, size), np.result_type(first, second, values))
+    for coefficients in np.column_stack([first, second])[:, :, None]:
+        goes_on = following[columns] != columns
+        rested += coefficients * np.where(goes_on, 0, values)
+        moving.append((rows[goes_on], columns[goes_on], values[goes_on]))
+        values = _flushed(values * chances[columns])
+        columns = following[columns]
+    counts = [len(each) for each, _, _ in moving]
+    starts, ends, weights = map(np.concatenate, zip(*moving, strict=True))
+    cells = (np.append(starts, rows), np.append(ends, columns))
+    sums = []
+    for coefficients, rest in zip((first, second), rested, strict=True):
+        total = sparse.csr_array(
+            (np.append(np.repeat(coefficients, counts) * weights, rest), cells), matrix.shape
+        )
+        total.eliminate_zeros()
+        sums.append(total)
+    return sums[0], sums[1]
 
 
 def _in_blocks(powers: Numbers, coefficients: Numbers) -> Any:

@@ -4,19 +4,22 @@ The stationary vector of the embedded chain, over the mean length of its step, i
 each node (Kulkarni (1995), chapter 9). Times what one step gives birth to, that is the rate of births.
 """
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sojourn.compiler.markov.connectivity import classes, reachable
 from sojourn.compiler.markov.following.followed import Births
 from sojourn.compiler.markov.graph import Graph, add_up
 from sojourn.compiler.markov.process import Process, Reward
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.runtime.exact.durations.problem import DurationProblem
 from sojourn.runtime.exact.durations.regenerative.joined import RARE, Assembled, joined
-from sojourn.runtime.exact.regenerative.embedding import Embedded, embed
-from sojourn.runtime.linear.stationary import long_run, recurrent
+from sojourn.runtime.exact.regenerative.counts import counts_of
+from sojourn.runtime.exact.regenerative.effort import Effort
+from sojourn.runtime.exact.regenerative.embedding import embed
+from sojourn.runtime.exact.regenerative.lives import Lives
+from sojourn.runtime.linear.stationary import long_run
 from sojourn.runtime.linear.vector import Goal, Vector
 
 _TOLERANCE_SHARE = 0.01
@@ -46,40 +49,40 @@ def birth_rates(problem: DurationProblem) -> BirthRates:
         return BirthRates(
             None, Vector(followed.start, 0.0, None, "Markov regenerative process"), followed.start
         )
-    size = followed.graph.size
-    counted = embed(_with_counters(problem, model), problem.effort)
-    counters = np.arange(counted.graph.size) >= model.graph.size
-    duration = counted.fold(Reward(np.ones(counted.graph.size), {}))[~counters]
-    all_births = counted.graph.flow_into(counters)[~counters] / RARE
-    chain = Graph.from_matrix(counted.graph.matrix()[~counters][:, ~counters])
-    if not _has_one_true_end(chain, model):
-        # The counters would hide a trap that underflow has made, which `embed` refuses.
-        chain = embed(model, problem.effort).graph
-    goal = Goal([all_births], _TOLERANCE_SHARE * problem.tolerance)
-    lives = long_run(chain, model.start, duration, goal)
+    chain = embed(model, problem.effort)
+    duration = chain.fold(Reward(np.ones(model.graph.size), {}))
+    goal = Goal([chain.fold(_all_births(problem, model))], _TOLERANCE_SHARE * problem.tolerance)
+    lives = long_run(chain.graph, model.start, duration, goal)
     algorithm = f"Markov regenerative process, {lives.algorithm}"
-    lives = replace(lives, relative=lives.relative + counted.round_off + model.round_off, algorithm=algorithm)
-    fresh, continuing = flow_beside(counted, lives.values).reshape(2, size)
+    lives = replace(lives, relative=lives.relative + chain.round_off + model.round_off, algorithm=algorithm)
+    counted = _with_counters(problem, model)
+    flows, round_off = flow_beside(counted, problem.effort, lives.values)
+    fresh, continuing = flows.reshape(2, -1)
     absolute = None
     if lives.absolute is not None:
-        absolute = flow_beside(counted, lives.absolute).reshape(2, size).sum(axis=0)
-    relative = lives.relative + followed.round_off
+        absolute = flow_beside(counted, problem.effort, lives.absolute)[0].reshape(2, -1).sum(axis=0)
+    relative = lives.relative + round_off + followed.round_off
     return BirthRates(lives, Vector(fresh + continuing, relative, absolute, algorithm, lives.note), fresh)
 
 
-def flow_beside(chain: Embedded, lives: Floats) -> Floats:
-    """For the chain of a `joined` process: the rate at which the model's steps end in each node beside it."""
-    graph, size = chain.graph, len(lives)
-    edges = slice(graph.offsets[size])
-    flows = lives[graph.sources()[edges]] * (graph.weights[edges] / RARE)
-    return add_up(graph.targets[edges], flows, graph.size)[size:]
+def flow_beside(both: Process, effort: Effort, lives: Floats) -> tuple[Floats, float]:
+    """For a `joined` process: the rate at which the model's steps end in each node beside it.
+
+    The relative error of those steps comes with it.
+    """
+    steps = Lives(both, functools.partial(counts_of, both, effort))
+    flows = steps.flows(np.pad(lives / RARE, (0, both.graph.size - len(lives))))
+    return flows[len(lives) :], steps.round_off
 
 
-def _has_one_true_end(chain: Graph, model: Process) -> bool:
-    """Whether the embedded chain ends up in a single closed class, which the model does not leave either."""
-    trapped = recurrent(chain) & reachable(chain, model.start != 0)
-    is_single = len(np.unique(chain.analysis(classes).of_state[trapped])) == 1
-    return is_single and bool(recurrent(model.steps())[trapped].all())
+def _all_births(problem: DurationProblem, model: Process) -> Reward:
+    """Earns 1 for each duration that begins."""
+
+    def by_node(births: Births) -> Floats:
+        return add_up(births.sources, births.weights, model.graph.size)
+
+    by_firing = zip(problem.followed.births_by_firing, model.clocks, strict=True)
+    return Reward(by_node(problem.followed.births), {clock.event: by_node(each) for each, clock in by_firing})
 
 
 def _with_counters(problem: DurationProblem, model: Process) -> Process:

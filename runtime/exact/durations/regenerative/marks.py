@@ -57,15 +57,17 @@ def _at_rate(
     """The moments, and the largest share of one of them that further marks take away."""
     copies = order + 2
     marked = _marked(ends, copies, rate, problem.followed.start)
-    if problem.process is None or rates.lives is None:
-        chain = embed(marked, problem.effort)
-        graph, start = chain.graph, marked.start * np.tile(ends.open, copies)
-    else:
+    if problem.process:
+        marked.space = problem.process.space
+    chain = embed(marked, problem.effort)
+    graph, start = chain.graph, marked.start * np.tile(ends.open, copies)
+    round_off = chain.round_off + problem.followed.round_off
+    if problem.process is not None and rates.lives is not None:
         births = _lasting(problem.followed.births, ends)
         by_firing = [_lasting(each, ends) for each in problem.followed.births_by_firing]
-        chain = embed(joined(problem.process, marked, births, by_firing), problem.effort)
-        graph = chain.graph.lumped(np.arange(chain.graph.size) >= problem.process.graph.size, 0)
-        start = flow_beside(chain, rates.lives.values)
+        both = joined(problem.process, marked, births, by_firing)
+        start, first_round_off = flow_beside(both, problem.effort, rates.lives.values)
+        round_off += first_round_off
     copy_of = np.repeat(np.arange(copies), ends.graph.size)
     regions = [
         np.tile(ends.nodes(each), copies) & (copy_of == k) for k in range(copies) for each in range(OUTCOMES)
@@ -77,7 +79,7 @@ def _at_rate(
     chances += np.reshape([start[region].sum() for region in regions], chances.shape)
     # The last copy takes no further marks, so it holds all that has more than `order`.
     taken = np.arange(1, copies)[:, None] * chances[1:]
-    errors = errors[:-1] + 2 * taken + copies * (chain.round_off + problem.followed.round_off) * chances[:-1]
+    errors = errors[:-1] + 2 * taken + copies * round_off * chances[:-1]
     scales = np.array([[math.factorial(k) / rate**k] for k in range(order + 1)])
     marks = float((taken / np.where(chances[:-1] > 0, chances[:-1], np.inf)).max())
     return Moments(scales * chances[:-1], scales * errors), marks
