@@ -5,7 +5,7 @@ import math
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.refusals import TooLarge
 from sojourn.runtime.exact.chain import Cuts, TruncatedChain
-from sojourn.runtime.exact.durations.rounds import Round
+from sojourn.runtime.exact.durations.rounds import Round, has_long_times
 from sojourn.runtime.exact.regenerative.effort import Effort
 from sojourn.runtime.exact.unbounded import cuts
 
@@ -17,6 +17,12 @@ _CHEAP_SECONDS = 1.0
 """A round that takes no longer is hardly noticed."""
 _LONGEST_STRIDE = 16
 """A round's cut-offs are at most this many times as high as the last, so that one of them can be paid for."""
+_HEAVY_STRIDE = 1.5
+"""Under a heavy tail, what is left out falls like a power of the cut-off. Only after so long a stride is
+it less than the change."""
+_CLIMBS_TO_A_RANGE = 8
+"""A life is followed in full while the level climbs one such part of its range. A tail at the time t needs
+the lives up to about 2 t, so this is further than for a mean."""
 _SPARE_ROOM = 0.98
 """The states at other cut-offs are only estimated, so they are aimed this far short of the limit."""
 _BACKING_OFF = 0.97
@@ -28,6 +34,7 @@ class Pace:
 
     def __init__(self, chain: TruncatedChain) -> None:
         self._chain = chain
+        self._is_heavy = has_long_times(chain.process) and chain.space.beyond is not None
         self.rounds = 0
         self._steps = 0.0
         self._began = 0.0
@@ -43,7 +50,8 @@ class Pace:
 
     def effort(self) -> Effort:
         """For the coming round. It spans more steps, for with the same tail twice two answers would agree."""
-        return Effort(self.rounds, max(2 * self._steps, cuts.steps_within_cut(self._chain, self.rounds)))
+        steps = cuts.steps_within_cut(self._chain, self.rounds, _CLIMBS_TO_A_RANGE)
+        return Effort(self.rounds, max((_HEAVY_STRIDE if self._is_heavy else 2) * self._steps, steps))
 
     def begin(self) -> Effort:
         """The same, once the cut-offs are fixed and the duration is about to be followed."""
@@ -65,7 +73,7 @@ class Pace:
 
     def next_floors(self) -> Cuts:
         """The lowest cut-offs that would tell something new. If they are out of reach, that is raised."""
-        self._floors = self._stretched(cuts.SHORTEST_STRIDE)
+        self._floors = self._stretched(_HEAVY_STRIDE if self._is_heavy else cuts.SHORTEST_STRIDE)
         nodes, seconds = self._foreseen(self._floors)
         cost.foresee(seconds, f"following a duration through about {float(f'{nodes:.2g}'):,.0f} states")
         if nodes > cuts.most_states(self._chain):

@@ -62,7 +62,7 @@ class Round:
 
     @property
     def has_long_times(self) -> bool:
-        """Whether a clock's tail is heavier than any exponential one."""
+        """Whether the duration can wait for a clock with a heavy tail."""
         return any(clock.law.is_heavy_tailed for clock in self.problem.followed.clocks)
 
     def solve(self, requests: list[DurationRequest]) -> None:
@@ -106,6 +106,11 @@ def label_of(chain: TruncatedChain) -> str:
         return ""
     declared = chain.instance.flat.variables
     return ", cutting off " + ", ".join(f"{declared[v].label} at {cut:,}" for v, cut in chain.cuts.items())
+
+
+def has_long_times(process: Process) -> bool:
+    """Whether a clock's tail is heavier than any exponential one."""
+    return any(clock.law.is_heavy_tailed for clock in process.clocks)
 
 
 def fastest_rate(process: Process) -> float:

@@ -175,7 +175,7 @@ class _RenewalLaw:
         """Over the durations that end after 0."""
         if not self._can_last:
             return Value(0.0, 0.0)
-        moments = self._moments.up_to(order)
+        moments = self._moments.whole(order)
         return Value(float(moments.values[order, KEPT]), float(moments.errors[order, KEPT]))
 
     def _inverted(self, request: DurationRequest) -> Value:

@@ -27,6 +27,8 @@ DEPTHS = (10.0, 13.0, 20.0, 28.0, 36.0)
 """The normal scores to which lives may be followed: chances from 1e-23 to 1e-284."""
 _HIGHEST_ORDER = 30
 """The rule of a panel is exact for the powers up to 39, and the density needs some of those."""
+_HIGHEST_STOOD_IN = 2
+"""The atoms keep three moments of a tail, and a life that is found under way takes one of them."""
 _SCORES_TRIED = 200
 _NEGLIGIBLE = 1e-18
 """A tail whose integrand is this share of the largest adds nothing to a moment."""
@@ -50,6 +52,21 @@ class MomentSolver:
         self.is_tabled = can_be_tabled(problem, ends)
         self.steps = steps
         self._known: Moments | None = None
+        self._stood_in: Moments | None = None
+
+    def whole(self, order: int) -> Moments:
+        """The same as `up_to`, for a request on these moments themselves.
+
+        Tables follow a heavy tail past any cut-off, and so lose the births of its longest lives. Under marks
+        a few atoms with its first moments stand in for it, and a low cut-off holds those.
+        """
+        model = self._problem.process
+        is_heavy = any(clock.law.is_heavy_tailed for clock in self._ends.clocks)
+        if not (is_heavy and model and model.space.beyond is not None and order <= _HIGHEST_STOOD_IN):
+            return self.up_to(order)
+        if self._stood_in is None or len(self._stood_in.values) <= order:
+            self._stood_in = self._marked(order)
+        return self._stood_in
 
     def up_to(self, order: int) -> Moments:
         """At least these orders, all of which must be finite."""
