@@ -70,12 +70,21 @@ def upper_bound(answer: Estimate | SojournError) -> float:
 
 
 def as_request(chain: TruncatedChain, bound: BoundDuration) -> Request:
-    """One whose term has the comparisons of the duration, for a job at the front and for one at the back."""
+    """One whose term has the comparisons of the duration, for jobs at the front, middle and back."""
     queues = [chain.instance.flat.queues[position] for position in bound.duration.queues]
     terms = [term for queue in queues for term in queue.terms()]
     if condition := bound.duration.condition:
-        terms += [substituted(condition, "place", place) for place in (ONE, *(each.count for each in queues))]
+        backs = [queue.count for queue in queues]
+        middles = [apply("div", back, constant(2)) for back in backs]
+        terms += [substituted(condition, "place", place) for place in (ONE, *middles, *backs)]
     return Request("steady", BoundTerm(Term("add", (ZERO, *terms)), bound.key, bound.constants))
+
+
+def negative_counts(chain: TruncatedChain, bound: BoundDuration) -> list[Request]:
+    """For each queue of the duration, one whose term turns where the count falls below 0."""
+    counts = [chain.instance.flat.queues[position].count for position in bound.duration.queues]
+    terms = [apply("lt", count, ZERO) for count in counts if count.op != "var"]
+    return [Request("steady", BoundTerm(term, bound.key, bound.constants)) for term in terms]
 
 
 def keeps_its_form(chain: TruncatedChain, bound: BoundDuration) -> bool:

@@ -1,11 +1,13 @@
 """The cut-offs for a stay or a spell. `trips` bounds what they leave out."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from sojourn.compiler.markov.following.follow import follow
 from sojourn.compiler.markov.frozen import distinct
+from sojourn.compiler.markov.queues import check_queues
 from sojourn.runtime.exact.chain import Cuts, TruncatedChain
 from sojourn.runtime.exact.durations import levels
 from sojourn.runtime.exact.durations.levels import Ask
@@ -90,19 +92,35 @@ class LongRunCourse:
         if not self._pace.rounds:
             if self._shared.survey is None:
                 refuse_if_unstable(chain, self._shared.ask)
+            self._check_far_counts()
             lowest = {v: int(chain.instance.initial[v]) + _LOWEST for v in chain.cuts}
             return self._move(_FIRST_SHARE, lowest, None)
         share = max(shrink * self._share / len(chain.cuts), _LEAST_SHARE)
         if self._is_probed:
             share /= _PROBE_MARGIN
         floors = self._clear_of_thresholds(self._pace.next_floors())
+        seen = self._forms[-1] if self._forms else 0
         while True:
             trips = self._move(share, floors, self._shared.ask)
-            hidden = trips.surprises(share) if chain.space.beyond is not None else []
+            if chain.space.beyond is None:
+                return trips
+            hidden = trips.surprises(share)
             doubled = {v: int(chain.cuts[v] + chain.height(v)) for v in hidden}
+            if not hidden and (values := _bounded_values(chain)) > seen:
+                # A counter that a long climb fills may leave a mark too, once it is full.
+                seen = values
+                further = {v: int(cut + chain.height(v)) for v, cut in chain.cuts.items()}
+                doubled = further if self._pace.is_cheap(further) else {}
             floors = self._pace.within_reach(chain.cuts | doubled)
             if floors == chain.cuts or any(floors[v] < cut for v, cut in chain.cuts.items()):
                 return trips
+
+    def _check_far_counts(self) -> None:
+        """Raise the fault of a count that turns negative past the cut-offs, if that level is in reach."""
+        if requests := levels.negative_counts(self._chain, self._bound):
+            ahead = copy.copy(self._chain)
+            cuts.pass_thresholds(ahead, requests)
+            check_queues(ahead.space)
 
     def _clear_of_thresholds(self, floors: Cuts) -> Cuts:
         """These cut-offs, raised well past the rare levels at which an event changes its form, if cheap.

@@ -7,9 +7,10 @@ of the cut-offs. The durations that feel a trip are those that
 
     begin during it, at a rate of up to p b;   are under way as it begins, f m;   or begin after it, h p b,
 
-where b is the greatest rate of births in any node, and m the most that are under way at once. Each changes
-an answer by at most its stake. For a moment, it is taken to last as long as a typical one, and the climb and
-the descent besides. If a trip may change the closed class in which the long run is spent, all are at stake.
+where b is the greatest rate of births in any node, and m the most that are under way at once. So do the jobs
+that the undone step itself brings. Each changes an answer by at most its stake. For a moment, it is taken to
+last as long as a typical one, and the climb and the descent besides. If a trip may change the closed class in
+which the long run is spent, all are at stake.
 
 p is not read from the process that was cut off. It is a long-run measure of the whole model, for which all
 levels are solved or probed. So a second mode counts in full, and an unstable model is refused as for a mean.
@@ -22,6 +23,9 @@ import math
 
 import numpy as np
 
+from sojourn.compiler.ir.evaluation import Evaluator
+from sojourn.compiler.ir.magnitudes import values_in
+from sojourn.compiler.ir.terms import Term
 from sojourn.compiler.markov.following.followed import Followed
 from sojourn.compiler.markov.graph import add_up
 from sojourn.grammar.base.diagnostics import SojournError
@@ -37,6 +41,7 @@ from sojourn.runtime.exact.finite.crowding import Crowding
 from sojourn.runtime.exact.finite.problem import FiniteProblem, Truncated
 from sojourn.runtime.exact.finite.solver import solve_finite
 from sojourn.runtime.exact.regenerative.effort import Effort
+from sojourn.runtime.exact.unbounded.beyond.exits import exits_of, states_of
 from sojourn.runtime.exact.unbounded.beyond.left_out import PROBED, LeftOut
 from sojourn.runtime.exact.unbounded.beyond.outlook import Outlook
 from sojourn.runtime.exact.unbounded.beyond.survey import Survey
@@ -165,6 +170,7 @@ class Disturbance:
         queues = [chain.instance.flat.queues[position] for position in bound.duration.queues]
         counts = [chain.space.evaluate(queue.count, bound.constants) for queue in queues]
         self._under_way = float(np.max(sum(counts), initial=1.0))
+        self._brought = _most_brought(chain, [queue.count for queue in queues], bound.constants)
         # If none is born inside the cut-offs, any step past them may be the first to begin some.
         self._births = _greatest_birth_rate(followed, chain) or self._under_way * self._fastest
 
@@ -179,9 +185,20 @@ class Disturbance:
             raise NotCovered.at(None, "high levels are too likely for a duration to be followed to a cut-off")
         length = typical + (2 * trips.descents(0) / trips.undone if trips.undone else 0.0)
         at_stake = _SAFETY * stake(request, self._fastest, length)
-        direct = (sum(shares.values()) + trips.undecided) * self._births
+        direct = (sum(shares.values()) + trips.undecided) * self._births + trips.undone * self._brought
         felt = direct + trips.undone * self._under_way + trips.descents(power) * self._births
         return Risk(at_stake * felt, at_stake * direct, note=trips.note)
+
+
+def _most_brought(chain: TruncatedChain, counts: list[Term], constants: Evaluator) -> float:
+    """The most jobs that join with one step past the cut-offs. They count however short its trip is."""
+    most = 0.0
+    for way_out in exits_of(chain.process, chain.cuts) if counts else ():
+        before = states_of(chain.space, way_out.sources)
+        for count in counts:
+            rises = values_in(count, constants, way_out.landings) - values_in(count, constants, before)
+            most = max(most, float(rises[np.isfinite(rises)].max(initial=0.0)))
+    return most
 
 
 def _greatest_birth_rate(followed: Followed, chain: TruncatedChain) -> float:

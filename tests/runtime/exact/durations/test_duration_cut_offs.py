@@ -160,19 +160,40 @@ def test_a_cut_off_that_would_trap_the_process():
     assert_right(stay, 16 * held.value, known_to=16 * held.error)
 
 
-def test_a_rare_level_that_leaves_a_lasting_mark():
-    model = (
-        server(0.5)
-        + """
+@pytest.mark.parametrize("mark", ["n > 60", "gauge == 60"])
+def test_a_rare_level_that_leaves_a_lasting_mark(mark):
+    model = f"""
+state n: 0..inf
+state gauge: 0..60
 state held: 0..1
 state is_slow: 0..1
-event take when held == 0 rate 1 -> held = 1, is_slow = n > 60
+event arrive rate 0.5 -> n += 1, gauge = {"min(n + 1, 60)" if "gauge" in mark else 0}
+event serve when n > 0 rate 1 -> n -= 1, gauge = min(gauge, n - 1)
+event take when held == 0 rate 1 -> held = 1, is_slow = {mark}
 event give when held == 1 rate if is_slow == 1 then 1e-9 else 1 -> held = 0, is_slow = 0
 queue holder: held"""
-    )
-    [unbounded] = measures(model, "var(stay(holder))")
-    [bounded] = measures(
-        model.replace("inf", "200").replace("n += 1", "n = min(n + 1, 200)"), "var(stay(holder))"
-    )
-    assert bounded.value > 1.2
+    with_capacity = model.replace("inf", "130").replace("n += 1", "n = min(n + 1, 130)")
+    [unbounded], [bounded] = (measures(each, "var(stay(holder))") for each in (model, with_capacity))
+    assert bounded.value > 1.0001
     assert_right(unbounded, bounded.value, known_to=1e-11)
+
+
+def test_the_jobs_of_a_rare_burst_count_though_they_leave_at_once():
+    bursts = """
+event burst when n == 0 rate 1e-13 -> n += 2000
+event flush when n > 1000 instant -> n = 0"""
+    [mean] = measures(server(0.5) + bursts, "mean(stay(line))")
+    assert_right(mean, 1 / (0.5 + 0.5 * 2000e-13))
+
+
+def test_a_count_that_is_negative_only_at_far_levels():
+    [mean] = measures(server(0.5) + "\nqueue room: 70 - n", "mean(stay(room))")
+    assert "its count is negative" in mean.problem
+
+
+def test_an_end_that_only_jobs_in_the_middle_of_a_long_queue_meet():
+    until = "(place - 1) * (n - place) > 900"
+    [mean] = measures(server(0.5), f"mean(stay(line, until = {until}, ended_by = arrive))")
+    with_capacity = server(0.5).replace("inf", "140").replace("n += 1", "n = min(n + 1, 140)")
+    [bounded] = measures(with_capacity, f"mean(stay(line, until = {until}, ended_by = arrive))")
+    assert_right(mean, bounded.value, known_to=1e-11)
