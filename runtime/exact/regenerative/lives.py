@@ -39,8 +39,11 @@ _SOLVING_ENTRY_SECONDS = 1.2e-6
 """What a linear solver may then spend on each step. Its own charge comes too late to save this work."""
 
 
-def nesting_order(process: Process) -> list[GeneralClock]:
-    """The clocks, each before any that is suspended while it runs. Refuses clocks that overlap otherwise."""
+def nesting_order(process: Process, refusal: NotCovered | None = None) -> list[GeneralClock]:
+    """The clocks, each before any that is suspended while it runs. Refuses clocks that overlap otherwise.
+
+    A process without a state space cannot name them, and must give its own `refusal`.
+    """
     clocks = process.clocks
     inner: dict[int, list[int]] = {i: [] for i in range(len(clocks))}
     for i, later in enumerate(clocks):
@@ -49,10 +52,10 @@ def nesting_order(process: Process) -> list[GeneralClock]:
             if not both.any():
                 continue
             if (both & (later.speed > 0) & (earlier.speed > 0)).any():
-                raise _overlap(process, earlier, later, "run")
+                raise refusal or _overlap(process, earlier, later, "run")
             outer, short = (i, j) if (earlier.speed[both] > 0).any() else (j, i)
             if not _waits_for(clocks[outer], clocks[short], process.graph):
-                raise _overlap(process, earlier, later, "hold progress")
+                raise refusal or _overlap(process, earlier, later, "hold progress")
             inner[outer].append(short)
     try:
         return [clocks[i] for i in graphlib.TopologicalSorter(inner).static_order()]

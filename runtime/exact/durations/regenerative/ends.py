@@ -10,7 +10,9 @@ from sojourn.compiler.markov.following.followed import Followed
 from sojourn.compiler.markov.graph import Graph
 from sojourn.compiler.markov.process import GeneralClock
 from sojourn.grammar.base.array_types import Flags
+from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.exact.durations.regenerative.joined import Assembled
+from sojourn.runtime.exact.regenerative.lives import nesting_order
 
 KEPT, DROPPED, LOST, ENDLESS = range(4)
 """The outcomes of a duration, as places in an array."""
@@ -44,6 +46,12 @@ class Ends:
     def nodes(self, outcome: int) -> Flags:
         """Where this outcome is known."""
         return np.asarray(~self.open & (self.outcome == outcome))
+
+    def innermost_first(self) -> list[GeneralClock]:
+        """The clocks in that order. Declines unless any that hold progress together are nested."""
+        message = "several general clocks hold progress at once during this duration"
+        process = Assembled(self.graph, self.clocks, np.zeros(self.graph.size))
+        return nesting_order(process, NotCovered.at(None, message))
 
     def may_have_atoms(self, fresh: Flags) -> bool:
         """Whether a duration that starts afresh in these nodes can be kept at one of a few positive times.

@@ -1,6 +1,7 @@
 """The density and both tails of a duration at positive times, from the lines that suit them.
 
-All of this is about the durations that are kept, end, and last longer than 0. Their law must have no atom.
+All of this is about the durations that are kept, end, and last longer than 0.
+The atoms up to well past the time are taken out of the transform, and are counted exactly.
 """
 
 import functools
@@ -12,6 +13,7 @@ import numpy as np
 
 from sojourn.runtime.exact.durations.problem import DurationProblem
 from sojourn.runtime.exact.durations.regenerative.ends import KEPT, Ends
+from sojourn.runtime.exact.durations.regenerative.fixed import FixedEnds, FixedTimes
 from sojourn.runtime.exact.durations.regenerative.joined import Assembled
 from sojourn.runtime.exact.durations.regenerative.line import (
     LEAST_STRETCH,
@@ -25,7 +27,7 @@ from sojourn.runtime.exact.durations.regenerative.line import (
 from sojourn.runtime.exact.durations.regenerative.moments import DEPTHS, MomentSolver
 from sojourn.runtime.exact.durations.regenerative.panels import Reach
 from sojourn.runtime.exact.durations.regenerative.sums import left_out
-from sojourn.runtime.exact.durations.regenerative.transform import Transform
+from sojourn.runtime.exact.durations.regenerative.transform import Kernels, Transform
 from sojourn.runtime.exact.regenerative.laplace import rhythms
 from sojourn.runtime.exact.regenerative.problem import SLACK
 
@@ -35,6 +37,9 @@ _MOST_LIFE_E_FOLDS, _MOST_HEAVY_E_FOLDS = 2000.0, 200.0
 """Of a tilt over the longest life; each few need a panel. A heavy tail allows one only as it is cut off."""
 _LEFT_OUT = 1e-13
 """The share of the bound that may be too faint to follow. Rounding takes about as much."""
+_KEPT_TRANSFORMS = 4
+_ATOMS_UNTIL = 1.5
+"""Times t. A later jump is too far off to slow the series, and no life that ends sooner is cut off."""
 _RETREAT = 0.9
 """A tilt that turns out to be too steep is cut to this share or less."""
 _PERIODS = np.arange(100)
@@ -69,14 +74,22 @@ class Value(NamedTuple):
 class Inversion:
     """Keeps its lines, so that later times near earlier ones cost only a sum."""
 
-    def __init__(self, problem: DurationProblem, ends: Ends, moments: MomentSolver) -> None:
+    def __init__(
+        self,
+        problem: DurationProblem,
+        ends: Ends,
+        moments: MomentSolver,
+        fixed: FixedTimes,
+        kernels: Callable[[Reach], Kernels],
+    ) -> None:
         self._problem = problem
         self._moments = moments
+        self._fixed = fixed
         clocks = [clock for clock in ends.clocks if clock.started.any()]
         self._process = Assembled(ends.graph, clocks, problem.followed.start)
         self.has_heavy_tail = any(clock.law.is_heavy_tailed for clock in clocks)
         self._lines: list[Line] = []
-        self._transform = functools.lru_cache(2)(lambda reach: Transform(moments.steps(reach)))
+        self._transform = functools.lru_cache(_KEPT_TRANSFORMS)(lambda reach: Transform(kernels(reach)))
         self._real = functools.cache(lambda reach, damping: self._transform(reach).real(damping))
 
     def below(self, time: float, compared_with: float) -> Value:
@@ -101,6 +114,7 @@ class Inversion:
         self, read: Callable[[Line], Value], time: float, signs: list[int], compared_with: float
     ) -> Value:
         """Reads the usual line, and also a gentler one if it is rounding that limits the answer."""
+        self._atoms(time)  # If they cannot be listed, no line is of use.
         found = read(self._line(time, signs, _USUAL))
         is_met = found.error <= self._problem.tolerance / SLACK * max(found.value, compared_with)
         if is_met or not found.is_settled or found.value <= found.error:
@@ -108,9 +122,11 @@ class Inversion:
         return min(found, read(self._line(time, signs, _GENTLE)), key=lambda each: each.error)
 
     def _below(self, line: Line, time: float, compared_with: float) -> Value:
-        found = self._summed(line, time, 1, lambda value: max(abs(value), compared_with))
-        error = found.error + line.other_periods(time) + self._left_out(line)
-        return Value(found.value, error, line.lost_by(time), found.is_settled)
+        atoms = self._atoms(time)
+        fixed, error = atoms.summed(atoms.sides(time) < 0)
+        found = self._summed(line, time, 1, lambda value: max(abs(fixed + value), compared_with))
+        error += found.error + line.other_periods(time) + self._left_out(line)
+        return Value(fixed + found.value, error, line.lost_by(time), found.is_settled)
 
     def _density(self, line: Line, time: float, compared_with: float) -> Value:
         """A sum up to the frequency ω sees each duration through a kernel of height ω / π."""
@@ -125,6 +141,9 @@ class Inversion:
         That is W[(T - t)^k]. It stands at t and after it if the line is right of 0, and otherwise before t.
         """
         polynomial, error = self._polynomial(line, time, order)
+        atoms = self._atoms(time)
+        fixed, fixed_error = atoms.summed((atoms.sides(time) > 0) * (atoms.times - time) ** order)
+        polynomial, error = polynomial + fixed, error + fixed_error
         factor: int = (-1) ** (order + 1) * math.factorial(order)
 
         def size(value: float) -> float:
@@ -139,7 +158,7 @@ class Inversion:
         return Value(polynomial + factor * found.value, error, is_settled=found.is_settled)
 
     def _polynomial(self, line: Line, time: float, order: int) -> tuple[float, float]:
-        """W[(T - t)^k], summed over the periods in which the series holds it, and its error."""
+        """W[(T - t)^k] less the atoms, summed over the periods in which the series holds it; its error."""
         moments = self._moments.up_to(order)
         periods = _PERIODS if line.damping > 0 else -1 - _PERIODS
         shifts = 2 * line.half_period * periods
@@ -147,9 +166,13 @@ class Inversion:
         factors = np.array(
             [math.comb(order, j) * weights @ (-time - shifts) ** (order - j) for j in range(order + 1)]
         )
-        return float(factors @ moments.values[: order + 1, KEPT]), float(
-            np.abs(factors) @ moments.errors[: order + 1, KEPT]
-        )
+        atoms = self._atoms(time)
+        fixed, error = atoms.summed(factors @ atoms.times ** np.arange(order + 1)[:, None])
+        error += float(np.abs(factors) @ moments.errors[: order + 1, KEPT])
+        return float(factors @ moments.values[: order + 1, KEPT]) - fixed, error
+
+    def _atoms(self, time: float) -> FixedEnds:
+        return self._fixed.up_to(_ATOMS_UNTIL * time)
 
     def _summed(self, line: Line, time: float, integrations: int, size: Callable[[float], float]) -> Sum:
         """`size` takes the sum, and gives that against which its error is measured."""
@@ -158,7 +181,8 @@ class Inversion:
         if model and time <= 2 * rhythms.longest_delay(self._process):
             # The rest of a sharp life shows the model's moves before the birth.
             frequency = max(frequency, rhythms.frequency_of_moves(model.graph, time))
-        wanted = Series(time, integrations, frequency, rhythms.may_break_at(self._process, time))
+        may_break = rhythms.may_break_at(self._process, time)
+        wanted = Series(time, integrations, frequency, may_break, self._atoms(time))
         return line.summed(wanted, lambda value: self._problem.tolerance / SLACK * size(value))
 
     def _left_out(self, line: Line) -> float:
@@ -177,7 +201,7 @@ class Inversion:
         while tilt > 0 and not is_clear_of_zero(half_period, tilt) and 2 * half_period <= MOST_STRETCH * time:
             half_period *= 2
         while True:
-            line = Line(self._moments.steps(reach_of(half_period, tilt, depth)), half_period, tilt)
+            line = Line(self._transform(reach_of(half_period, tilt, depth)), half_period, tilt)
             if line.tilted < math.inf or not tilt:
                 self._lines.append(line)
                 return line
@@ -213,7 +237,7 @@ class Inversion:
 
         most = _MOST_E_FOLDS / abs(unit * time)
         if unit > 0:
-            longest = max(life.times[-1] for life in self._moments.steps(reach).lives)
+            longest = self._transform(reach).longest
             e_folds = _MOST_HEAVY_E_FOLDS if self.has_heavy_tail else _MOST_LIFE_E_FOLDS
             most = min(2 * most, e_folds / (unit * longest))
         if most < 1:

@@ -19,14 +19,18 @@ from sojourn.runtime.exact.durations.regenerative.births import BirthRates, birt
 from sojourn.runtime.exact.durations.regenerative.constant.law import ConstantLaw, has_constant_clocks
 from sojourn.runtime.exact.durations.regenerative.constant.unrolling import unrolled
 from sojourn.runtime.exact.durations.regenerative.ends import ENDLESS, KEPT, LOST, Ends, all_steps
+from sojourn.runtime.exact.durations.regenerative.fixed import FixedTimes
 from sojourn.runtime.exact.durations.regenerative.inversion import Inversion, Value
 from sojourn.runtime.exact.durations.regenerative.moments import DEPTHS, MomentSolver, Tables, tables
-from sojourn.runtime.exact.durations.regenerative.onset import density_at_zero
+from sojourn.runtime.exact.durations.regenerative.onset import density_at_zero, density_by_limit
 from sojourn.runtime.exact.durations.regenerative.panels import Reach
+from sojourn.runtime.exact.durations.regenerative.transform import Kernels, TabledKernels
+from sojourn.runtime.exact.durations.regenerative.unsteady.kernel import UnsteadyKernels
 from sojourn.runtime.measures.requests import DurationRequest
 
 _MOMENTS = "Markov regenerative process, GTH elimination"
 _INVERSION = "Markov regenerative process, transform inversion"
+_FIXED = "Markov regenerative process, sums of constant times"
 _SEARCH = "graph search"
 _INFINITE = Cut(Estimate(math.inf, 0.0, _SEARCH))
 _LOOSEST = 1e-2
@@ -63,8 +67,23 @@ class RegenerativeLaw:
             return renewal
         try:
             return _FirstThatCovers(ConstantLaw(problem, rates.lives, _Onward(problem, ends)), renewal)
-        except NotCovered:
-            return renewal
+        except NotCovered as refusal:
+            return _Instead(renewal, refusal)
+
+
+class _Instead:
+    """Where the delay equations decline a whole duration, the transform may serve."""
+
+    def __init__(self, renewal: Law, refusal: NotCovered) -> None:
+        self._renewal, self._refusal = renewal, refusal
+
+    def estimate(self, requests: list[DurationRequest]) -> list[Cut | SojournError]:
+        """If it declines too, the reason is theirs, unless they were never meant to answer."""
+        answers = zip(requests, self._renewal.estimate(requests), strict=True)
+        return [
+            self._refusal if isinstance(answer, NotCovered) and request.kind != "moment" else answer
+            for request, answer in answers
+        ]
 
 
 class _FirstThatCovers:
@@ -115,7 +134,8 @@ class _RenewalLaw:
     def __init__(self, problem: DurationProblem, ends: Ends, rates: BirthRates, steps: Tables) -> None:
         self._problem, self._ends, self._rates = problem, ends, rates
         self._moments = MomentSolver(problem, ends, rates, steps)
-        self._inversion = Inversion(problem, ends, self._moments)
+        self._fixed = FixedTimes(problem, ends, rates)
+        self._inversion = Inversion(problem, ends, self._moments, self._fixed, self._kernels)
         self._at_once = float(rates.born.values[problem.followed.kept])
         """The weight of the durations of length 0."""
         graph = all_steps(problem.followed)
@@ -163,11 +183,14 @@ class _RenewalLaw:
             case "atom" if not time:
                 lost = float(self._rates.born.values[self._problem.followed.lost])
                 return self._finished(Value(0.0, 0.0, lost), self._rates.born.algorithm, self._at_once)
-            case "atom" | "atoms":
-                self._refuse_atoms()
-                return Cut(
-                    Estimate(0.0, 0.0, _SEARCH, values=np.zeros(1) if request.kind == "atoms" else None)
-                )
+            case "atom":
+                atoms = self._fixed.up_to(time)
+                weight, error = atoms.summed(atoms.sides(time) == 0)
+                if not weight:
+                    return Cut(Estimate(0.0, 0.0, _SEARCH))
+                return self._finished(Value(weight, error), _FIXED)
+            case "atoms":
+                return Cut(Estimate(0.0, 0.0, _SEARCH, values=np.append(0.0, self._fixed.up_to(time).times)))
             case _:
                 assert_never(request.kind)
 
@@ -182,8 +205,6 @@ class _RenewalLaw:
         """The same durations' part of an answer at a positive time. Declines what a simulation would beat."""
         if not self._can_last:
             return Value(0.0, 0.0)
-        self._require_tables()
-        self._refuse_atoms()
         time, scale = request.time, self._moment(request.order).value
         if not scale:
             raise NotCovered.at(None, "a duration ends by a chance within a general time that is too small")
@@ -202,8 +223,14 @@ class _RenewalLaw:
             return found._replace(value=0.0, error=found.error + max(found.value, 0.0))
         return found
 
+    def _kernels(self, reach: Reach) -> Kernels:
+        if self._moments.is_tabled:
+            return TabledKernels(self._moments.steps(reach))
+        return UnsteadyKernels(self._problem, self._ends, self._rates, reach)
+
     def _onset(self) -> Value:
-        self._require_tables()
+        if not self._moments.is_tabled:
+            return Value(*density_by_limit(self._kernels, self._ends))
         density = density_at_zero(self._ends, self._rates, self._moments.steps(Reach(DEPTHS[0])))
         return Value(density, _ONSET_ERROR * density)
 
@@ -231,12 +258,3 @@ class _RenewalLaw:
 
     def _can_meet(self, outcome: int) -> bool:
         return bool(self._visited[self._ends.nodes(outcome)].any())
-
-    def _require_tables(self) -> None:
-        if not self._moments.is_tabled:
-            cause = "each general clock in it has a density, keeps one speed and never pauses"
-            raise NotCovered.at(None, f"the distribution of a duration is only found if {cause}")
-
-    def _refuse_atoms(self) -> None:
-        if self._ends.may_have_atoms(self._rates.fresh > 0):
-            raise NotCovered.at(None, "this duration can be a sum of constant times, among times that vary")

@@ -17,12 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.compiler.markov.graph import Numbers
+from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Floats
+from sojourn.runtime.exact.durations.regenerative.fixed import FixedEnds
 from sojourn.runtime.exact.durations.regenerative.panels import Reach
-from sojourn.runtime.exact.durations.regenerative.steps import Steps
 from sojourn.runtime.exact.durations.regenerative.transform import Transform
 from sojourn.runtime.exact.regenerative.laplace import series
-from sojourn.runtime.exact.regenerative.laplace.filon import DAMPED
+from sojourn.runtime.exact.regenerative.laplace.filon import DAMPED, POINT_SECONDS
 from sojourn.runtime.exact.regenerative.laplace.spectrum import Contour, Terms
 from sojourn.runtime.linear.vector import EPSILON
 
@@ -52,6 +53,8 @@ class Series(NamedTuple):
     least_frequency: float
     """Below this, a quiet band does not show that the higher ones are quiet."""
     may_break: bool
+    atoms: FixedEnds
+    """Those that are taken out of the transform."""
 
 
 class Sum(NamedTuple):
@@ -91,11 +94,11 @@ def reach_of(half_period: float, tilt: float, depth: float) -> Reach:
 class Line:
     """The samples for one half-period L and one tilt θ, which are kept for later times."""
 
-    def __init__(self, steps: Steps, half_period: float, tilt: float) -> None:
+    def __init__(self, transform: Transform, half_period: float, tilt: float) -> None:
         self.half_period = half_period
         self.tilt = tilt
-        self.reach = steps.reach
-        self._transform = Transform(steps)
+        self.reach = transform.reach
+        self._transform = transform
         self.damping = plain_damping(half_period) - tilt
         """σ. It keeps clear of 0, where an integral has its pole."""
         if abs(self.damping) * half_period < 1:
@@ -105,7 +108,7 @@ class Line:
         self._values: Numbers = np.empty(0, complex)
         self._noise: Floats = np.empty(0)
         self._lost = 0.0
-        self._round_off = steps.round_off
+        self._round_off = transform.round_off
 
     def serves(self, time: float) -> bool:
         """Whether the time is in its range."""
@@ -170,6 +173,19 @@ class Line:
         s = self.damping + 1j * frequencies
         weights = np.exp(s * wanted.time) / self.half_period / s**wanted.integrations
         weights[0] /= 2
-        values = self._values[:count] * weights
-        noise = self._noise[:count] * np.abs(weights) + EPSILON * np.abs(s * wanted.time * values)
+        atoms, atoms_noise = _transformed(wanted.atoms, s)
+        values = (self._values[:count] - atoms) * weights
+        noise = (self._noise[:count] + atoms_noise) * np.abs(weights)
+        noise += EPSILON * np.abs(s * wanted.time * values)
         return Terms(numbers, values[:, None], noise[:, None], np.abs(values)[:, None], np.zeros(1))
+
+
+def _transformed(atoms: FixedEnds, s: Numbers) -> tuple[Numbers, Floats]:
+    """The atoms' transform along a line, and by how much it may differ from their part of the samples."""
+    cost.charge(len(s) * len(atoms.times) * POINT_SECONDS, "taking the atoms out of a transform")
+    values, noise = np.zeros(len(s), complex), np.zeros(len(s))
+    for time, weight, error in zip(*atoms, strict=True):
+        waves = np.exp(math.log(weight) - s * time)
+        values += waves
+        noise += np.abs(waves) * (error / weight + EPSILON * (np.abs(s) * time - math.log(min(weight, 1))))
+    return values, noise

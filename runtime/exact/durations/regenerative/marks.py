@@ -16,6 +16,7 @@ import numpy as np
 
 from sojourn.compiler.markov.following.followed import Births
 from sojourn.compiler.markov.graph import Graph
+from sojourn.compiler.markov.process import GeneralClock
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.exact.durations.problem import DurationProblem
@@ -24,6 +25,7 @@ from sojourn.runtime.exact.durations.regenerative.ends import OUTCOMES, Ends
 from sojourn.runtime.exact.durations.regenerative.joined import Assembled, joined
 from sojourn.runtime.exact.durations.regenerative.sums import Moments
 from sojourn.runtime.exact.regenerative.embedding import embed
+from sojourn.runtime.exact.regenerative.quadrature import span_of
 from sojourn.runtime.linear.stationary import time_spent
 from sojourn.runtime.linear.vector import Goal
 
@@ -40,8 +42,8 @@ def marked_moments(problem: DurationProblem, ends: Ends, rates: BirthRates, orde
     if order > _HIGHEST_ORDER:
         message = f"moments above order {_HIGHEST_ORDER} need general clocks that keep one speed"
         raise NotCovered.at(None, message)
-    if problem.process is None and np.sum([clock.started for clock in ends.clocks], axis=0).max() > 1:
-        raise NotCovered.at(None, "several general clocks hold progress at once during this passage")
+    if problem.process is None:
+        ends.innermost_first()  # The embedded chain could not name the clocks that it refuses.
     lives = [clock.law.mean / clock.speed.max() for clock in ends.clocks if clock.speed.any()]
     rate = _FEW_MARKS / (max(lives, default=0.0) or 1.0)
     moments, marks = _at_rate(problem, ends, rates, order, rate)
@@ -82,7 +84,17 @@ def _at_rate(
     errors = errors[:-1] + 2 * taken + copies * round_off * chances[:-1]
     scales = np.array([[math.factorial(k) / rate**k] for k in range(order + 1)])
     marks = float((taken / np.where(chances[:-1] > 0, chances[:-1], np.inf)).max())
-    return Moments(scales * chances[:-1], scales * errors), marks
+    # Each step of the chain is a life or a move, and a life holds pauses in which further lives may begin.
+    nested = math.prod(1 + _pauses_in_a_life(ends.graph, clock) for clock in ends.clocks if clock.speed.any())
+    steps = nested * float(spent.values @ graph.row_sums(graph.weights) + start.sum())
+    return Moments(scales * chances[:-1], scales * errors, steps), marks
+
+
+def _pauses_in_a_life(graph: Graph, clock: GeneralClock) -> float:
+    """At most so many pauses begin in a life of the usual length."""
+    running = clock.speed > 0
+    pausing = graph.flow_into(clock.started & ~running)[running] / clock.speed[running]
+    return float(pausing.max()) * span_of(clock.law)
 
 
 def _lasting(births: Births, ends: Ends) -> Births:

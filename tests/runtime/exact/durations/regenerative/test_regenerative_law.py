@@ -1,5 +1,6 @@
 """Durations under general clocks on one finite process, against closed forms in many digits."""
 
+import importlib
 import math
 import random
 
@@ -23,6 +24,7 @@ from sojourn.runtime.exact.durations.regenerative.marks import marked_moments
 from sojourn.runtime.exact.regenerative.effort import Effort
 from sojourn.runtime.measures.requests import DurationRequest
 
+GAMMAS = importlib.import_module("sojourn.compiler.ir.distributions.gamma")
 MOST = 10**6
 WAIT = "stay(line, until = place == 1)"
 GAMMA = "gamma(shape = 2.5, scale = 0.375)"
@@ -239,13 +241,36 @@ def test_vacations_add_their_rest_to_a_stay():
     assert_earned(share(law, "above", 4), inverted(lambda s: (1 - stay(s)) / s, 4))
 
 
-def test_a_constant_time_among_varying_ones_is_right_or_declined():
+def test_a_constant_time_among_varying_ones_can_leave_no_atom():
     text = vacations("constant(1)", "gamma(shape = 1.5, scale = 1)")
     # So short a stay holds the rest of a vacation and the job's own service, with nobody ahead.
     early = inverted(lambda s: 0.75 / (s - 0.25) * (1 - (1 + s) ** -1.5) / (1.5 * s), 0.5)
     assert_earned(share(law_of(text, "stay(line)", 40), "below", 1.5), early)
-    mixed = text.replace("away = if n > 0 then 0 else 1", "away = 0")
-    assert isinstance(ask(law_of(mixed, "stay(line)", 20), "below", 1.5), NotCovered)
+
+
+def test_a_constant_set_up_leaves_an_atom_in_the_wait():
+    text = vacations(GAMMA, "constant(2)").replace("when away == 1", "when away == 1 and n > 0")
+    law = law_of(text, "stay(line, until = place == 1 and away == 0)", 30)
+    queued = pollaczek_khinchine(0.25, 0.9375, gamma_transform)
+
+    def wait(time, integrations):
+        # The set-up adds (1 - (1 - s / rate) exp(-2 s)) / (s (2 + 1 / rate)) to the transform.
+        def delayed(s):
+            return (queued(s) * (4 * s - 1) / (6 * s) - atom) / s**integrations
+
+        late = inverted(delayed, time - 2) if time > 2 else 0
+        return inverted(lambda s: queued(s) / (6 * s ** (1 + integrations)), time) + late
+
+    atom = (1 - mpf(0.25) * 0.9375) * 4 / 6
+    assert ask(law, "atoms", 5).estimate.values.tolist() == [0, 2]
+    assert_earned(share(law, "atom", 2), atom)
+    assert ask(law, "atom", 2.5).estimate[:2] == (0, 0)
+    assert_earned(share(law, "below", 2), wait(2, 1))
+    assert_earned(share(law, "above", 2), 1 - atom - wait(2, 1))
+    assert_earned(share(law, "above", 1.5), 1 - wait(1.5, 1))
+    assert_earned(share(law, "above", 1.5, 1), share(law, "moment", order=1)[0] - 1.5 + wait(1.5, 2))
+    assert_earned(share(law, "below", 3), atom + wait(3, 1))
+    assert_earned(share(law, "density", 3), wait(3, 0))
 
 
 def breakdowns(repair):
@@ -269,6 +294,81 @@ def test_a_paused_life_has_the_moments_of_its_completion_time(repair, transform)
     wait = pollaczek_khinchine(0.125, 0.9375 * 1.25, completion)
     law = law_of(breakdowns(repair), "stay(line)", 30)
     assert_earned(share(law, "moment", order=2), moment_from(lambda s: wait(s) * completion(s), 2))
+
+
+@pytest.mark.parametrize(
+    ("repair", "transform", "mean"),
+    [
+        ("rate 1", lambda s: 1 / (1 + s), 1),
+        ("after gamma(shape = 1.5, scale = 0.5)", lambda s: (1 + s / 2) ** -1.5, 0.75),
+    ],
+)
+def test_a_paused_life_has_the_law_of_its_completion_time(repair, transform, mean):
+    def completion(s):
+        return gamma_transform(s + (1 - transform(s)) / 4)
+
+    wait = pollaczek_khinchine(0.125, 0.9375 * (1 + mean / 4), completion)
+    law = law_of(breakdowns(repair), "stay(line)", 20)
+    assert_earned(share(law, "density", 2), inverted(lambda s: wait(s) * completion(s), 2))
+    assert_earned(share(law, "above", 3), inverted(lambda s: (1 - wait(s) * completion(s)) / s, 3))
+
+
+SURROUNDINGS = """state n: 0..3
+state e: 0..2
+event flip rate 0.75 -> e = (e + 1) % 3
+event arrive when n < 2 rate 0.5 -> n += 2
+event serve when n > 0 after erlang(2, 1) speed e * n -> n -= 1
+event wipe when e == 0 and n > 0 rate 0.25 -> n = 0
+queue line: n"""
+PRIORITY = """state high: 0..1
+state low: 0..2
+event urgent when high < 1 rate 0.5 -> high += 1
+event arrive when low < 2 rate 0.25 -> low += 1
+event first when high > 0 after erlang(3, 0.5) -> high -= 1
+event serve when high == 0 and low > 0 after erlang(2, 1) resume -> low -= 1
+queue line: low"""
+RARE_FAILURES = """state down: 0..3
+state crew: 0..1 = 1
+event fail when down < 3 rate 1e-3 -> down += 1
+event off when crew == 1 rate 10 -> crew = 0
+event on when crew == 0 rate 30 -> crew = 1
+event mend when down > 0 and crew == 1 after erlang(2, 1) resume -> down -= 1"""
+
+
+@pytest.mark.parametrize(
+    ("text", "duration", "time"),
+    [
+        (SURROUNDINGS, "stay(line, ended_by = serve)", 2),
+        (SURROUNDINGS, "spell(n > 1)", 0),
+        (PRIORITY, "stay(line)", 3),
+        (PRIORITY, "passage(low == 2)", 5),
+        (RARE_FAILURES, "passage(down == 3)", 1e9),
+    ],
+    ids=["speeds", "at 0", "nested", "nested passage", "stiff"],
+)
+def test_speeds_and_pauses_give_the_same_law_without_phases(text, duration, time, monkeypatch):
+    with_phases = sojourn.loads(f"{text}\nmeasure f = density({duration}, at = {time})").solve()["f"]
+    monkeypatch.setattr(GAMMAS, "MOST_ERLANG_PHASES", 0)
+    law = law_of(text, duration)
+    assert_earned(share(law, "density", time), with_phases.value)
+
+
+def test_a_constant_time_at_two_speeds_has_an_atom_for_the_first():
+    text = """state s: 0..2
+    event done when s < 2 after constant(1) speed 1 + s -> s = 2
+    event hurry when s == 0 rate 1 -> s = 1"""
+    law = law_of(text, "passage(s == 2)")
+    assert_earned(share(law, "atom", 1), mpmath.exp(-1))
+    assert_earned(share(law, "above", 0.75), mpmath.exp(-0.5))
+
+
+def test_the_reason_for_declining_constant_times_is_their_own():
+    text = """state s: 0..2
+    event done when s < 2 after pick([1, 2], [0.5, 0.5]) speed 1 + s -> s = 2
+    event hurry when s == 0 rate 1 -> s = 1"""
+    refusal = ask(law_of(text, "passage(s == 2)"), "above", 0.75)
+    assert isinstance(refusal, NotCovered)
+    assert "changes its speed" in str(refusal.diagnostics[0].message)
 
 
 def test_moves_that_are_far_faster_than_a_life_average_out():

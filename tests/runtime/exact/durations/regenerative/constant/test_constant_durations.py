@@ -202,11 +202,6 @@ def test_a_time_long_after_every_duration_has_ended_costs_only_the_steps_until_t
         assert law.values("above", 1e9)[0] == 0
 
 
-def test_a_speed_that_changes_within_a_life_is_declined():
-    [answer] = Law(single_server(0.5, "constant(1) speed n"), WAIT, 10).ask("above", 1.5)
-    assert isinstance(answer, NotCovered)
-
-
 def test_the_excess_over_a_time_has_its_moments():
     text = """state done: bool
     event tick when not done after constant(1) -> done = true chance 0.25 -> skip otherwise"""
