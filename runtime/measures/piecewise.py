@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.operators import close
-from sojourn.compiler.ir.terms import COMPARISONS, Term, compute
+from sojourn.compiler.ir.simplify import rewritten
+from sojourn.compiler.ir.terms import COMPARISONS, ZERO, Term, compute
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.base.recursion import deep
 from sojourn.grammar.base.refusals import NotCovered
@@ -78,7 +79,14 @@ def pieces_of(term: Term, constants: Evaluator) -> list[Piece]:
 
 def value_at(term: Term, constants: Evaluator, length: float) -> float:
     """The term's value if the duration has this length."""
-    return constants.given(lambda leaf: length)(term)
+    evaluate = constants.given(lambda leaf: length)
+
+    def without_endless(part: Term, args: list[Term]) -> Term | None:
+        """T * (T < inf) stands for the part of a mean that comes from the passages that end."""
+        fails = part.op == "mul" and any(arg.kind == "bool" and evaluate.or_nan(arg) == 0 for arg in args)
+        return ZERO if fails else None
+
+    return evaluate(rewritten(term, without_endless) if length == math.inf else term)
 
 
 def inside(low: float, high: float) -> float:

@@ -81,6 +81,7 @@ def test_functions_of_a_wait(text, truth):
         ("prob(T < inf)", 0.25),
         ("prob(T >= 1)", 0.75 + 0.25 / math.e),
         ("mean(T, given = T < inf)", 1),
+        ("mean(T * (T < inf))", 0.25),
         ("prob(T > 60, given = T < inf)", math.exp(-60)),
         ("mean(min(T, 1))", 0.75 + 0.25 * (1 - 1 / math.e)),
         ("quantile(T, 0.125)", math.log(2)),
