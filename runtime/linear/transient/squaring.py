@@ -78,7 +78,7 @@ def propagate(
     jump, rate = _uniformised(graph, idle_rate=1 / max(times))
     # Even the shortest time gets a step for each state, so no likely path needs many jumps in one step.
     longest_step = min(_JUMPS_A_STEP / rate, min(times) / size)
-    step = 2.0 ** max(_LEAST_EXPONENT, math.floor(math.log2(longest_step)))
+    step = 2.0 ** math.floor(math.log2(max(longest_step, 2.0**_LEAST_EXPONENT)))
     if kept.one_step is None or step < kept.step:
         cost.charge((_TERMS - 1) * _product_seconds(size, size), _activity(size))
         kept.step, kept.powers = step, []

@@ -35,9 +35,10 @@ def density(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
     of = query.length
     offset, scale = scale_of(query)
     weight = yield from Lengths(of).weight()
-    if query.time is None or query.time < offset:
+    length = math.inf if query.time is None else (query.time - offset) / scale
+    if not 0 <= length < math.inf:
         return derived(0.0, (weight, 0.0))
-    [rate] = yield [DurationRequest("density", of.duration, (query.time - offset) / scale)]
+    [rate] = yield [DurationRequest("density", of.duration, length)]
     if math.isinf(rate.value):
         return rate
     return _within(ratio(derived(rate.value / scale, (rate, 1 / scale)), weight), 0.0, math.inf)

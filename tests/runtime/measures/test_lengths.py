@@ -138,3 +138,8 @@ def test_a_quantile_among_low_values_that_a_cut_off_hides(text, truth):
 def test_a_density_that_is_infinite_at_0():
     spec = QUEUE.replace("rate 1 ->", "after gamma(shape = 0.5, scale = 1) ->")
     assert measure(spec, "density(stay(line), at = 0)", method="exact").value == math.inf
+
+
+@pytest.mark.parametrize("text", ["density(1e-320 * T, at = 1)", "prob(stay(line) < 5e-324)"])
+def test_times_at_the_ends_of_the_floats(text):
+    assert measure(QUEUE, text, method="exact").value == pytest.approx(0, abs=1e-300)
