@@ -40,7 +40,7 @@ def disturbed_clocks(instance: Instance, states: Floats, steps: Steps) -> set[in
 
 
 def ownership_terms(instance: Instance) -> list[Term]:
-    """Terms that must not depend on a level, if which clocks a firing takes or moves is not to."""
+    """Terms that decide which clocks a firing takes or moves. Levels are alike only if these are alike."""
     terms = []
     for event, queue in _with_ages(instance):
         first, last = queue.takes[event].first, queue.takes[event].last

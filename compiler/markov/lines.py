@@ -21,13 +21,13 @@ from sojourn.grammar.base import cost
 from sojourn.grammar.base.refusals import NotCovered
 
 _MOST_SITES = 100_000
-"""They are listed one by one in Python."""
+"""Sites are listed one by one in Python, so more would take too long."""
 _MOST_SUBSETS = 1000
-"""Of the jobs that one firing may take."""
+"""The ways in which one firing may draw its leavers. Each becomes an edge."""
 _EDGE_SECONDS = 8e-6
 """To follow a line along one edge."""
 _CHARGED_TOGETHER = 2000
-"""Edges."""
+"""So many edges are paid for at a time."""
 
 _Line = tuple[tuple[int, int], ...]
 _DROPPED = (0, 0)

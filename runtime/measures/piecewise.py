@@ -52,7 +52,7 @@ class _Turns(Exception):
 
 
 def pieces_of(term: Term, constants: Evaluator) -> list[Piece]:
-    """They rise from 0, and the last starts at inf. Its `at_start` is NaN if the term has no value there."""
+    """The term's pieces, rising from 0. The last starts at inf, and is NaN if the term has no value there."""
     pieces: list[Piece] = []
     ends = [math.inf]
     start = 0.0

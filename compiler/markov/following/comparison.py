@@ -19,7 +19,7 @@ _EDGE_SECONDS = 3e-7
 
 
 class Comparison:
-    """Of the sites that are `compared` with their `partners`, each at the places up to its height."""
+    """Holds each site that is `compared` against its partner, for jobs at the places 1 to its height."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class Comparison:
         sites = np.flatnonzero(self._is_compared)
         own = np.flatnonzero(self._is_compared[sources])
         leading = np.flatnonzero(np.isin(sources, self.partners[sites]))
-        # What a partner's own jobs do not feel, no others do; and batches make many such edges.
+        # An edge that does nothing to the partner's own places can be skipped, and batches make many.
         leading = leading[self._felt(leading, sources[leading])[1]]
         rows, edges = edges_of(sources[leading], self.partners[sites])
         cost.charge(_EDGE_SECONDS * (len(own) + len(edges)), "finding what a job in a queue can ignore")
@@ -102,7 +102,8 @@ class Comparison:
             is_quiet &= column == 0
         is_undone = is_timed & setting.firings.beyond[moves.targets] & setting.undoes_steps_past_cut_offs
         is_felt = (reaches | ~is_quiet) & ~is_undone
-        # A quiet firing with one leaver is a rate for each place, and those behind the last job can go.
+        # A firing that keeps the class and takes one job does so at a rate for each place. So its rate can
+        # be scaled down to the places that are compared.
         is_thinned = reaches & is_quiet & (change.leavers == 1)
         is_cut = is_thinned | is_block
         kind = [

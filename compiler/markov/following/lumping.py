@@ -33,7 +33,7 @@ class Lumped(NamedTuple):
 
     trail: Trail
     rests_on_doubts: bool
-    """Whether a clock matters in a node where it is doubtful."""
+    """Whether a clock matters in a node whose sites may differ in how that clock runs."""
     tells_holders_apart: bool
     """Whether a job's place matters while it is among the holders of a pool of clocks."""
 
@@ -105,7 +105,10 @@ class _Partition:
 
 
 def _place_outside_pools(setting: Setting, trail: Trail) -> Indices:
-    """By node: the place, or 0 where a pool ever has a clock. It serves while that is disabled."""
+    """By node: the job's place, or 0 at the places where a pool ever has a clock.
+
+    While the pool's event is disabled, this tells the waiting jobs apart without ordering its holders.
+    """
     places = trail.places.copy()
     for queue, holders in setting.pools.values():
         held = holders.only(holders.width > 0)
@@ -149,7 +152,7 @@ def _seen(moves: Moves, classes: Indices, matters: dict[int, Flags]) -> Moves:
 def _unlike_their_leaders(
     trail: Trail, seen: Moves, classes: Indices, leaders: Indices, matters: dict[int, Flags]
 ) -> tuple[Flags, float]:
-    """By node, whether it is; and the largest relative gap between rates that were taken as equal."""
+    """Which nodes move unlike the leader of their class, and the largest gap between rates taken as equal."""
     partners = leaders[classes]
     is_led = partners != np.arange(len(classes))
     led = np.flatnonzero(is_led)

@@ -44,7 +44,7 @@ class Weighted(NamedTuple):
 
 
 def differences(one: Weighted, other: Weighted, size: int) -> tuple[Flags, float]:
-    """By node, whether its total of some kind differs; and the largest relative gap that was let pass."""
+    """Which nodes have unequal totals of some kind, and the largest relative gap that counted as equal."""
     nodes = np.concatenate([one.nodes, other.nodes])
     kind = [np.concatenate(pair) for pair in zip(one.kind, other.kind, strict=True)]
     ranks, lasts = numbered([nodes, *kind])

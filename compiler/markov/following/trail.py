@@ -32,7 +32,7 @@ class Trail:
     round_off: float
 
     def only(self, kept: Flags) -> "Trail":
-        """Without the other nodes, none of which comes before `first_live` or is led to by a kept one."""
+        """The trail on the kept nodes. They must include those before `first_live`, and all they lead to."""
         return replace(
             self,
             moves=self.moves.only(kept),

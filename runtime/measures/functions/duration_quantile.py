@@ -47,7 +47,7 @@ def quantile(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
 
 
 def _never_falls(pieces: list[Piece]) -> bool:
-    """And is continuous from the left."""
+    """Whether the function never falls, and is continuous from the left."""
     for piece, following in itertools.pairwise(pieces):
         slope = polynomials.derivative(piece.exact)
         turns = polynomials.crossings(slope, piece.start, following.start)
