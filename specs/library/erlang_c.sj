@@ -26,3 +26,4 @@ measure wait95 = quantile(waiting, 0.95)         "the wait that 95% of calls sta
 table "Staffing" show delayed, wait, service_level, wait95 vary c in 9..14
 optimum "Fewest agents for a short wait" minimize c vary c in 1..20 subject to wait <= 0.05
 optimum "Fewest agents to answer 80% in time" minimize c vary c in 1..20 subject to service_level >= 0.8
+distribution "Waiting time" of waiting

@@ -1,6 +1,7 @@
 """`mean`, `prob`, `var` and `density` of a duration, by a numerical method."""
 
 import math
+import sys
 
 from sojourn.compiler.ir.terms import apply
 from sojourn.grammar.base.diagnostics import SolveError
@@ -24,7 +25,7 @@ def variance(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
     if second.value == math.inf:
         return second
     value = second.value - first.value**2
-    remainder = first.error**2 + math.ulp(second.value)
+    remainder = first.error**2 + sys.float_info.epsilon * second.value
     return _within(
         derived(value, (second, 1.0), (first, -2 * first.value), remainder=remainder), 0.0, math.inf
     )
