@@ -21,9 +21,9 @@ measure delayed = prob(full)                     "chance that a call must wait"
 measure queue = mean(max(0, n - c))              "mean calls waiting"
 measure wait = queue / lambda                    "mean wait, by Little's law"
 measure service_level = prob(waiting <= target)  "share of calls answered in time"
-measure wait95 = quantile(waiting, 0.95)         "the wait that 95% of calls stay within"
+measure percentile = quantile(waiting, 0.95)     "the wait that 95% of calls stay within"
 
-table "Staffing" show delayed, wait, service_level, wait95 vary c in 9..14
+table "Staffing" show delayed, wait, service_level, percentile vary c in 9..14
 optimum "Fewest agents for a short wait" minimize c vary c in 1..20 subject to wait <= 0.05
 optimum "Fewest agents to answer 80% in time" minimize c vary c in 1..20 subject to service_level >= 0.8
 distribution "Waiting time" of waiting

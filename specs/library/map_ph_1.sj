@@ -17,8 +17,8 @@ event serve when n > 0 after phase_type(start, S) -> n -= 1
 queue line: n
 let waiting = stay(line, until = place == 1)  "a job's wait for the server"
 
-measure wait = mean(waiting)              "mean wait"
-measure delayed = prob(waiting > 0)       "share of jobs that wait"
-measure wait99 = quantile(waiting, 0.99)  "the wait that 99% of jobs stay within"
+measure wait = mean(waiting)                  "mean wait"
+measure delayed = prob(waiting > 0)           "share of jobs that wait"
+measure percentile = quantile(waiting, 0.99)  "the wait that 99% of jobs stay within"
 
 distribution "Waiting time" of waiting

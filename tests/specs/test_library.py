@@ -21,7 +21,7 @@ def erlang_c(p):
         "delayed": delayed,
         "wait": delayed / decay,
         "service_level": 1 - delayed * math.exp(-decay * p["target"]),
-        "wait95": math.log(delayed / 0.05) / decay,
+        "percentile": math.log(delayed / 0.05) / decay,
     }
 
 

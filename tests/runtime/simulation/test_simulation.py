@@ -22,8 +22,9 @@ def assert_methods_agree(model, parameters):
         assert_covers(measure, float(exact[name]))
 
 
-@pytest.mark.parametrize("name", bundled())
+@pytest.mark.parametrize("name", [name for name in bundled() if name != "fixed_patience"])
 def test_bundled_specs(name):
+    """Fixed patience has no exact answer, and `test_library.py` holds it against a closed form."""
     assert_methods_agree(sojourn.load(name), VISIBLE.get(name))
 
 
