@@ -24,7 +24,9 @@ from sojourn.runtime.measures.quantities import Quantity, Steps
 from sojourn.runtime.measures.requests import BoundQuery, DurationRequest
 
 _FIRST_STEP = 1.5
-"""The factor by which the search leaves its first guess. It is squared for each further step."""
+"""The most by which the search leaves its first guess. It is squared for each further step."""
+_SHORTEST_STEP = 1.02
+"""The least. Times that are close share their work, so a good guess is left by a short step."""
 _LONGEST_STEP_UP = 16.0
 """A time far past the quantile could cost much more than all the others together."""
 _SHORTEST, _LONGEST = 1e-300, 1e300
@@ -91,7 +93,7 @@ class _Search:
                 return ever.tail._replace(value=math.inf, error=0.0)
             if probe_at(math.inf, ever, self._level).side == 0:
                 raise SolveError.at(self._span, IN_THE_ERROR)
-        yield from self._enclose(self._guess(mean, at_zero.tail))
+        yield from self._enclose(self._guess(mean))
         if atom := (yield from self._at_an_atom()):
             return atom
         while (time := self._bracket.next_point()) is not None:
@@ -112,24 +114,37 @@ class _Search:
             return math.nan
         return float(mean.value)
 
-    def _guess(self, mean: float, at_zero: Estimate) -> float:
-        positive = at_zero.value if self._level > 0.5 else 1 - at_zero.value
+    def _guess(self, mean: float) -> float:
+        positive = self._lasting(0.0)
         if not (0 < mean < math.inf and positive > 0):
             return 1.0
         # An exponential time beside the atom at 0. The logarithms are apart so that a tiny level counts.
         guess = mean / positive * (math.log(positive) - math.log1p(-self._level))
         return guess if guess > 0 else mean
 
+    def _lasting(self, time: float) -> float:
+        """P(T > t), for a time that was tried."""
+        tail = self._tried[time].tail.value
+        return float(tail if self._level > 0.5 else 1 - tail)
+
+    def _first_step(self, time: float) -> float:
+        """The square of the factor by which an exponential tail through this time would miss the level."""
+        positive, lasting = self._lasting(0.0), self._lasting(time)
+        if not 0 < lasting < positive or positive <= 1 - self._level:
+            return _FIRST_STEP
+        ratio = math.log(lasting / positive) / math.log((1 - self._level) / positive)
+        return min(max(ratio * ratio, 1 / (ratio * ratio), _SHORTEST_STEP), _FIRST_STEP)
+
     def _enclose(self, time: float) -> Steps[None]:
         """Step away from the guess until the quantile lies between two times above 0."""
         bracket = self._bracket
-        step = _FIRST_STEP
+        step = 0.0
         while _SHORTEST < time < _LONGEST:
             side = yield from self._probe(time)
             if side == 0 or (bracket.low.x > 0 and bracket.high.x < math.inf):
                 return
+            step = min(max(step * step, _FIRST_STEP), _LONGEST) if step else self._first_step(time)
             time = time / step if side > 0 else time * min(step, _LONGEST_STEP_UP)
-            step = min(step * step, _LONGEST)
 
     def _at_an_atom(self) -> Steps[Estimate | None]:
         """The quantile, if the chance jumps over the level at an atom. If not, the bracket holds none."""
