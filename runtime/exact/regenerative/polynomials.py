@@ -17,6 +17,8 @@ _MOST_SECONDS = 12
 """Nominal seconds for one clock's polynomials. Every refinement pays them again."""
 _POWER_BYTES = 4e8
 """Room for the stored dense powers."""
+_BLOCKS_AT_ONCE = 8
+"""Combining the stored powers is bound by reading them, so one reading serves this many blocks."""
 _NEGLIGIBLE = 1e-150
 """Products of smaller numbers are subnormal, which many processors handle very slowly."""
 _MULTIPLY_ADDS = 2.5e10
@@ -51,7 +53,7 @@ class Powers:
         if self._is_one_path:
             sparse_seconds = terms * (CALL_SECONDS + size * _PATH_ENTRY_SECONDS)
         self._is_dense = dense_seconds <= sparse_seconds
-        self._seconds = min(dense_seconds, sparse_seconds)
+        self._seconds: float = min(dense_seconds, sparse_seconds)
 
     @property
     def seconds(self) -> float:
@@ -169,11 +171,11 @@ def _along_paths(matrix: Any, first: Numbers, second: Numbers) -> tuple[Any, Any
 def _in_blocks(powers: Numbers, coefficients: Numbers) -> Any:
     """Horner's rule in the highest stored power (Paterson and Stockmeyer, 1973)."""
     block = len(powers) - 1
+    parts = _flushed(np.pad(coefficients, (0, -len(coefficients) % block))).reshape(-1, block)[::-1]
     total = None
-    for start in reversed(range(0, len(coefficients), block)):
-        part = _flushed(coefficients[start : start + block].copy())
-        terms = np.tensordot(part, powers[: len(part)], 1)
-        total = _flushed(terms if total is None else terms + total @ powers[block])
+    for start in range(0, len(parts), _BLOCKS_AT_ONCE):
+        for terms in np.tensordot(parts[start : start + _BLOCKS_AT_ONCE], powers[:block], 1):
+            total = _flushed(terms.copy() if total is None else terms + total @ powers[block])
     return total
 
 

@@ -56,6 +56,23 @@ def test_prepaid_work_is_not_charged_twice():
     assert account.spent == 3
 
 
+@pytest.mark.parametrize("filled", [1, 3])
+def test_polynomials_agree_with_their_terms(filled):
+    random = np.random.default_rng(filled)
+    size, terms = 90, 150
+    matrix = np.zeros((size, size))
+    for _ in range(filled):
+        matrix[np.arange(5, size), random.integers(size, size=size - 5)] = random.uniform(0.8, 1) / filled
+    matrix[0, 0] = 1
+    coefficients = random.random((2, terms))
+    expected = np.tensordot(coefficients, [np.linalg.matrix_power(matrix, k) for k in range(terms)], 1)
+    powers = Powers(sparse.csr_array(matrix), terms)
+    for total, right in zip(powers.sums(*coefficients), expected, strict=True):
+        assert sparse.csr_array(total).toarray() == pytest.approx(right, rel=1e-12)
+    row = random.random(size)
+    assert np.array(powers.applied(row, *coefficients)) == pytest.approx(row @ expected, rel=1e-12)
+
+
 def test_the_entries_of_a_polynomial_are_foreseen():
     size, terms = 3000, 40
     walk = sparse.diags_array([0.5, 0.5], offsets=[0, 1], shape=(size, size), format="csr")
