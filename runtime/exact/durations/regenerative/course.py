@@ -28,6 +28,8 @@ _IDLING = 1.125
 """The factor on the rate of jumps where the moves have a cycle, so that the powers cannot be periodic."""
 _MOST_JUMPS, _MOST_JUMPS_A_NODE = 2000, 100
 """Squaring is cheaper than more jumps than both of these."""
+_FEW_JUMPS = 25
+"""Below this mean, the chances of each number of jumps are found for all the times together."""
 _LOOK_EVERY = 8
 """Jumps between two looks at whether the powers have settled."""
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -139,15 +141,17 @@ class Course:
         mixing = self._mixing(times, self._jumps)
         count = int(mixing.indices.max()) + 1
         check_memory(8 * (count + len(times)) * self._size, self._step)
-        work = count * self._jump.nnz + mixing.nnz * self._size
-        cost.charge(count * cost.CALL_SECONDS + work / cost.SPARSE_FLOPS, self._step)
+        mixing = compact(mixing[:, :count])
+        speed = cost.SPARSE_FLOPS if sparse.issparse(mixing) else cost.DENSE_FLOPS / 2
+        stepping = count * (cost.CALL_SECONDS + self._jump.nnz / cost.SPARSE_FLOPS)
+        cost.charge(stepping + mixing.size * self._size / speed, self._step)
         jump = compact(self._jump[:-1, :-1].T)
         powers = np.empty((count, self._size))
         for k in range(count):
             powers[k] = row * self._lasting if k == self._last else row
             row = jump @ row
             row[row < NEGLIGIBLE] = 0
-        return np.asarray(compact(mixing[:, :count]) @ powers)
+        return np.asarray(mixing @ powers)
 
     def _widened(self, jumps: float) -> float:
         """A Poisson count whose root is d or more from that of its mean has a chance below exp(-d²)."""
@@ -176,19 +180,25 @@ class Course:
 
     def _mixing(self, times: Floats, last: int) -> Any:
         """By time, the chances of each number of jumps. The `last` stands for any more as well."""
-        cost.charge(3 * len(times) * cost.CALL_SECONDS, self._step)
-        columns, values = [], []
-        for time in times.tolist():
-            first, chances = last, np.ones(1)
-            if time < self.settled:
-                first, chances = poisson.window(self._rate * time, self._depth)
+        means = self._rate * times
+        is_late = times >= self.settled
+        few = np.flatnonzero(~is_late & (means < _FEW_JUMPS))
+        many = np.flatnonzero(~is_late & (means >= _FEW_JUMPS))
+        cost.charge(3 * len(many) * cost.CALL_SECONDS, self._step)
+        ratios = means[few, None] / np.arange(1, math.ceil(self._widened(_FEW_JUMPS)))
+        block = np.cumprod(np.column_stack([np.exp(-means[few]), ratios]), axis=1)
+        rows, counts = np.nonzero(block > self._faint)
+        late = np.flatnonzero(is_late)
+        parts = [
+            (few[rows], counts, block[rows, counts]),
+            (late, np.full(len(late), last), np.ones(len(late))),
+        ]
+        for row in many.tolist():
+            first, chances = poisson.window(means[row], self._depth)
             likely = np.flatnonzero(chances > self._faint)
-            columns.append(np.minimum(first + likely, last))
-            values.append(chances[likely])
-        offsets = np.cumsum([0, *map(len, values)])
-        mixing = sparse.csr_array(
-            (np.concatenate(values), np.concatenate(columns), offsets), (len(times), last + 1)
-        )
+            parts.append((np.full(len(likely), row), first + likely, chances[likely]))
+        rows, counts, values = map(np.concatenate, zip(*parts, strict=True))
+        mixing = sparse.csr_array((values, (rows, np.minimum(counts, last))), (len(times), last + 1))
         mixing.sum_duplicates()
         return mixing
 

@@ -25,6 +25,8 @@ _RESTS_AT_ONCE = 128
 """Keeps the arrays over pairs of a rest and an age small."""
 _PEAKED = 0.3
 """A law with a smaller squared variation may have a peak that is narrower than the panels before it."""
+_PAIR_SECONDS = 3e-8
+"""To evaluate a density at one rest and one age."""
 _STEP = "following the lives that durations find under way"
 
 
@@ -75,7 +77,7 @@ class VaryingResidual:
         """v, with a row for each rest."""
         pairs = len(rests) * len(self._ages.times)
         check_memory(32 * len(rests) * len(self._late_rates), _STEP)
-        cost.charge(pairs * (POINT_SECONDS + 2 * len(self._late_rates) / cost.DENSE_FLOPS), _STEP)
+        cost.charge(pairs * (_PAIR_SECONDS + 2 * len(self._late_rates) / cost.DENSE_FLOPS), _STEP)
         parts = np.array_split(rests, 1 + len(rests) // _RESTS_AT_ONCE)
         young = np.vstack([self._weights(self._time.density, part) @ self._rates for part in parts])
         old = np.outer(self._time.survival(self._oldest + rests), self._late_rates)
