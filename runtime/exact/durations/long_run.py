@@ -1,6 +1,7 @@
 """The cut-offs for a stay or a spell. `trips` bounds what they leave out."""
 
 import copy
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,14 +12,14 @@ from sojourn.compiler.markov.queues import check_queues
 from sojourn.runtime.exact.chain import Cuts, TruncatedChain
 from sojourn.runtime.exact.durations import levels
 from sojourn.runtime.exact.durations.levels import Ask
-from sojourn.runtime.exact.durations.pace import Pace
+from sojourn.runtime.exact.durations.pace import Pace, further
 from sojourn.runtime.exact.durations.problem import DurationProblem
 from sojourn.runtime.exact.durations.profile import Profile, with_no_step_past
 from sojourn.runtime.exact.durations.rounds import (
     Round,
     label_of,
 )
-from sojourn.runtime.exact.durations.trips import Disturbance, Trips, probing_first, refuse_if_unstable
+from sojourn.runtime.exact.durations.trips import Disturbance, Trips, refuse_if_unstable
 from sojourn.runtime.exact.unbounded import cuts
 from sojourn.runtime.measures.requests import BoundDuration
 
@@ -68,13 +69,12 @@ class LongRunCourse:
         effort = self._pace.begin()
         duration, constants = self._bound.duration, self._bound.constants
         followed = follow(chain.process, duration, constants, chain.options.max_states, True)
-        problem = DurationProblem(process, followed, False, chain.tolerance, effort)
+        problem = DurationProblem(process, followed, False, chain.tolerance, further(effort), effort)
         if trips is None or chain.space.beyond is None:
             return self._pace.record(Round(problem, None))
         self._forms.append(_bounded_values(chain))
-        return self._pace.record(
-            Round(problem, Disturbance(chain, self._bound, followed, trips), label_of(chain))
-        )
+        exposure = Disturbance(chain, self._bound, followed, trips, effort)
+        return self._pace.record(Round(problem, exposure, label_of(chain)))
 
     def shows_every_form(self) -> bool:
         """See `Course`. A counter that only a long climb fills would have taken new values."""
@@ -94,6 +94,13 @@ class LongRunCourse:
                 refuse_if_unstable(chain, self._shared.ask)
             self._check_far_counts()
             lowest = {v: int(chain.instance.initial[v]) + _LOWEST for v in chain.cuts}
+            if any(clock.law.tail_index < math.inf for clock in chain.process.clocks):
+                from sojourn.runtime.exact.durations.power_tails import planned
+
+                self._pace.plan = planned(chain, self._bound)
+                lowest = chain.cuts
+                # A survey holds only for the stand-ins that it was made with.
+                self._shared.survey = None
             return self._move(_FIRST_SHARE, lowest, None)
         share = max(shrink * self._share / len(chain.cuts), _LEAST_SHARE)
         if self._is_probed:
@@ -157,9 +164,7 @@ class LongRunCourse:
         expected = {v: survey.share_past(v, cut) for v, cut in wanted.items()}
         profile = survey if survey.cuts == wanted else Profile(chain, self._pace.effort())
         self._share = sum(expected.values()) + profile.undecided
-        if ask and self._is_probed:
-            ask = probing_first(chain, self._pace.effort(), ask)
-        return Trips(chain, profile, expected, ask)
+        return Trips(chain, profile, expected, ask, self._pace.effort() if self._is_probed else None)
 
 
 def _bounded_values(chain: TruncatedChain) -> int:

@@ -1,6 +1,9 @@
 """How the effort grows from round to round, and how far the cut-offs can grow within the limits."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.refusals import TooLarge
@@ -8,6 +11,10 @@ from sojourn.runtime.exact.chain import Cuts, TruncatedChain
 from sojourn.runtime.exact.durations.rounds import Round, has_long_times
 from sojourn.runtime.exact.regenerative.effort import Effort
 from sojourn.runtime.exact.unbounded import cuts
+from sojourn.runtime.exact.unbounded.growth import DOUBLING
+
+if TYPE_CHECKING:
+    from sojourn.runtime.exact.unbounded.long_lives import Plan
 
 _SECONDS_A_NODE = 1e-5
 """To follow a job into a node, and to solve for it a few times."""
@@ -20,13 +27,27 @@ _LONGEST_STRIDE = 16
 _HEAVY_STRIDE = 1.5
 """Under a heavy tail, what is left out falls like a power of the cut-off. Only after so long a stride is
 it less than the change."""
-_CLIMBS_TO_A_RANGE = 8
-"""A life is followed in full while the level climbs one such part of its range. A tail at the time t needs
-the lives up to about 2 t, so this is further than for a mean."""
+_LONGEST_HEAVY_STRIDE = 3
+"""Under a heavy tail the bound on a cut-off is far too high, and it is the change that settles an answer."""
+_SHARE_UNDER_CLOCKS = 0.5
+"""Of the allowance, for a round that is aimed far out. It is of no use unless a dearer one confirms it."""
+_FURTHER, _FURTHER_STEPS = 4, 96
+"""For a tail, lives are followed so many times as far as for a mean; but at first for no more steps."""
+_LATER = 2
+"""Likewise, the factor on the time from which atoms stand in for a power tail."""
 _SPARE_ROOM = 0.98
 """The states at other cut-offs are only estimated, so they are aimed this far short of the limit."""
 _BACKING_OFF = 0.97
 """A rise of the cut-offs that is out of reach is shortened by this factor until it is not."""
+
+
+def further(effort: Effort) -> Effort:
+    """For the tail of a stay or a spell, which at the time t needs the lives up to a few times t."""
+    steps = min(_FURTHER * effort.steps, _FURTHER_STEPS * _HEAVY_STRIDE**effort.level)
+    stand_ins = effort.stand_ins and {
+        event: each._replace(start=_LATER * each.start) for event, each in effort.stand_ins.items()
+    }
+    return Effort(effort.level, max(effort.steps, steps), stand_ins)
 
 
 class Pace:
@@ -35,6 +56,8 @@ class Pace:
     def __init__(self, chain: TruncatedChain) -> None:
         self._chain = chain
         self._is_heavy = has_long_times(chain.process) and chain.space.beyond is not None
+        self.plan: Plan | None = None
+        """What stands in for the power tails, if there are any."""
         self.rounds = 0
         self._steps = 0.0
         self._began = 0.0
@@ -50,8 +73,10 @@ class Pace:
 
     def effort(self) -> Effort:
         """For the coming round. It spans more steps, for with the same tail twice two answers would agree."""
-        steps = cuts.steps_within_cut(self._chain, self.rounds, _CLIMBS_TO_A_RANGE)
-        return Effort(self.rounds, max((_HEAVY_STRIDE if self._is_heavy else 2) * self._steps, steps))
+        # Cut-offs take more rounds here than for a mean, so with those the steps grow half as fast.
+        steps = cuts.steps_within_cut(self._chain, self.rounds / (2 if self._chain.cuts else 1))
+        steps = max(steps, (_HEAVY_STRIDE if self._is_heavy else 2) * self._steps)
+        return Effort(self.rounds, steps, self.plan.stand_ins(self._chain) if self.plan else None)
 
     def begin(self) -> Effort:
         """The same, once the cut-offs are fixed and the duration is about to be followed."""
@@ -73,7 +98,7 @@ class Pace:
 
     def next_floors(self) -> Cuts:
         """The lowest cut-offs that would tell something new. If they are out of reach, that is raised."""
-        self._floors = self._stretched(_HEAVY_STRIDE if self._is_heavy else cuts.SHORTEST_STRIDE)
+        self._floors = self._stretched(self._shortest_stride)
         nodes, seconds = self._foreseen(self._floors)
         cost.foresee(seconds, f"following a duration through about {float(f'{nodes:.2g}'):,.0f} states")
         if nodes > cuts.most_states(self._chain):
@@ -82,14 +107,15 @@ class Pace:
                 f"the answer has not settled with {reached}, which is as far as the limit on states allows"
             )
             raise TooLarge.at(None, message, "to go further, raise --max-states")
-        self._allowed = cost.remaining()
+        self._allowed = cost.remaining() * (_SHARE_UNDER_CLOCKS if self._chain.process.clocks else 1.0)
         return dict(self._floors)
 
     def within_reach(self, wanted: Cuts) -> Cuts:
         """These cut-offs, or as far from `next_floors` towards them as the limits allow."""
         if not self.rounds:
             return wanted
-        wanted = {v: min(wanted[v], highest) for v, highest in self._stretched(_LONGEST_STRIDE).items()}
+        highest = self._stretched(_LONGEST_HEAVY_STRIDE if self._is_heavy else _LONGEST_STRIDE)
+        wanted = {v: min(wanted[v], cut) for v, cut in highest.items()}
         reached, share = wanted, 1.0
         while not self._is_within_reach(reached) and reached != self._floors:
             share *= _BACKING_OFF
@@ -99,6 +125,12 @@ class Pace:
     def is_cheap(self, other: Cuts) -> bool:
         """Whether a round at these cut-offs is worth its cost as a mere precaution."""
         return self._foreseen(other)[1] <= _CHEAP_SECONDS and self._is_within_reach(other)
+
+    @property
+    def _shortest_stride(self) -> float:
+        if self.plan and self.plan.climbs:
+            return DOUBLING
+        return _HEAVY_STRIDE if self._is_heavy else cuts.SHORTEST_STRIDE
 
     def _stretched(self, stride: float) -> Cuts:
         low = self._chain.instance.low

@@ -22,6 +22,8 @@ class DurationProblem:
     """Whether a duration that never ends counts, as infinite. Only a passage without `ended_by` does."""
     tolerance: float
     effort: Effort
+    held: Effort | None = None
+    """For a long run: a lesser effort, at which the cut-offs hold whatever stands in for a time's tail."""
 
 
 class Cut(NamedTuple):

@@ -20,6 +20,9 @@ _MOST_ROUNDS = 24
 """A cut-off that doubles this often is past any limit on states."""
 _LOOSEST = 1e-4
 """The relative error past which an answer that has not settled is left to a simulation."""
+_LOOSENED = ((0.2, 1e-8), (0.6, 1e-6))
+"""The relative error that will do, once this share of the allowance is spent. A round costs about as much as
+all before it, and a quantile's search as much again."""
 _LEAST_ERROR = 1e-280
 """As a share of the weight of all durations. Chances are not followed below this."""
 _AIM = 0.02
@@ -133,7 +136,7 @@ class Settler:
             return _Judged(estimate)
         left_out = self._left_out(request, now)
         scale = max(abs(estimate.value), request.compared_with, self._scale_of_zero(request, now))
-        allowed = max(self._tolerance / 2 * scale, 2 * estimate.error, _LEAST_ERROR * (now.unit or 1.0))
+        allowed = max(self._wanted() / 2 * scale, 2 * estimate.error, _LEAST_ERROR * (now.unit or 1.0))
         whole = estimate._replace(
             error=estimate.error + left_out,
             algorithm=estimate.algorithm + last.label,
@@ -149,6 +152,11 @@ class Settler:
         # While moments stand in for the tail of a time, two rounds can agree that a far tail is nothing.
         negligible = 0.0 if last.has_long_times else self._tolerance * now.unit
         return _Judged(whole, shrink, whole.error <= max(_LOOSEST * scale, negligible))
+
+    def _wanted(self) -> float:
+        """The tolerance. It is loosened as the allowance runs out, to leave some for later requests."""
+        spent = cost.spent() / (cost.spent() + cost.remaining() or 1.0)
+        return max([self._tolerance, *(loose for share, loose in _LOOSENED if spent > share)])
 
     def _scale_of_zero(self, request: DurationRequest, now: _Weighed) -> float:
         """Where stays or spells last past the request's time and none ends there, no digits are to be had."""

@@ -19,6 +19,7 @@ square of the height to come down.
 """
 
 import copy
+import functools
 import math
 
 import numpy as np
@@ -49,6 +50,8 @@ from sojourn.runtime.measures.requests import BoundDuration, DurationRequest, Re
 
 _SURPRISE = 100.0
 """So many times more past a cut-off than the levels inside suggest shows that something is hidden there."""
+_USUAL_POWERS = (2, 4)
+"""Of a level's height: those for a mean and a variance."""
 _SAFETY = 2.0
 """Births go on growing past the cut-offs, and a batch may begin more durations than were under way."""
 
@@ -61,18 +64,23 @@ def refuse_if_unstable(chain: TruncatedChain, ask: Ask) -> None:
             raise answer
 
 
-def probing_first(chain: TruncatedChain, effort: Effort, ask: Ask) -> Ask:
-    """An `Ask` that solves only up to the present cut-offs, if probes can speak for the levels past them."""
+def _probing_first(chain: TruncatedChain, effort: Effort, ask: Ask, foreseen: list[Request]) -> Ask:
+    """An `Ask` that solves only up to the present cut-offs, if probes can speak for the levels past them.
+
+    The `foreseen` requests share the first solution.
+    """
     chain = copy.copy(chain)
 
     # An iterative solver resolves only the states that earn something, so the top levels are asked about too.
     tops = [Level.of(chain, variable) for variable in chain.cuts]
     watched = [Request("steady", top._replace(height=top.height - 1).past(0)) for top in tops]
+    solved: dict[Request, Truncated | SojournError] = {}
 
     def probed(requests: list[Request], tolerance: float) -> list[Estimate | SojournError]:
         survey = Survey(chain, requests)
-        problem = FiniteProblem(chain.rewards, tolerance, effort, survey.exit_counts)
-        solved = dict(solve_finite(problem, requests + watched))
+        if any(request not in solved for request in requests):
+            problem = FiniteProblem(chain.rewards, tolerance, effort, survey.exit_counts)
+            solved.update(solve_finite(problem, requests + watched + foreseen))
         answers: list[Estimate | SojournError] = []
         for request in requests:
             answer = _with_probes(chain, survey, request, solved[request])
@@ -102,14 +110,25 @@ class Trips:
     """The time that the whole model spends past the chain's present cut-offs, at which `profile` was made.
 
     Without `ask` it is taken to be as `expected`. That serves for a first round, which is never the last.
+    With `probing`, the levels past the cut-offs are probed from a solution with that effort, if they can be.
     """
 
     def __init__(
-        self, chain: TruncatedChain, profile: Profile, expected: dict[int, float], ask: Ask | None
+        self,
+        chain: TruncatedChain,
+        profile: Profile,
+        expected: dict[int, float],
+        ask: Ask | None,
+        probing: Effort | None,
     ) -> None:
-        self._ask = ask
         self._expected = expected
         self._levels = {variable: Level.of(chain, variable) for variable in chain.cuts}
+        self._requests = functools.cache(self._new_requests)
+        if ask and probing:
+            # Beside an iterative solver, a request that nobody makes would cost iterations.
+            powers = _USUAL_POWERS if chain.process.clocks else ()
+            ask = _probing_first(chain, probing, ask, [r for power in powers for r in self._requests(power)])
+        self._ask = ask
         self._known: dict[int, dict[int, float]] = {}
         self.undone = profile.undone
         self.undecided = profile.undecided
@@ -141,7 +160,7 @@ class Trips:
             v for v, found in self.shares(0).items() if found > _SURPRISE * max(self._expected[v], wanted)
         ]
 
-    def _requests(self, power: int) -> list[Request]:
+    def _new_requests(self, power: int) -> list[Request]:
         return [
             Request("steady", level.past(power), compared_with=ROUGH_SCALE * self._expected[variable])
             for variable, level in self._levels.items()
@@ -164,9 +183,13 @@ class Trips:
 class Disturbance:
     """An `Exposure`: the bound of this module's docstring."""
 
-    def __init__(self, chain: TruncatedChain, bound: BoundDuration, followed: Followed, trips: Trips) -> None:
+    def __init__(
+        self, chain: TruncatedChain, bound: BoundDuration, followed: Followed, trips: Trips, effort: Effort
+    ) -> None:
         self._trips = trips
         self._fastest = fastest_rate(chain.process)
+        self._moments = min((each.moments for each in (effort.stand_ins or {}).values()), default=math.inf)
+        """How many of a power tail's moments the round has."""
         queues = [chain.instance.flat.queues[position] for position in bound.duration.queues]
         counts = [chain.space.evaluate(queue.count, bound.constants) for queue in queues]
         self._under_way = float(np.max(sum(counts), initial=1.0))
@@ -176,11 +199,14 @@ class Disturbance:
 
     def risk(self, request: DurationRequest, cut: Cut, typical: float) -> Risk:
         """See `Exposure`."""
+        if request.order >= self._moments or (request.order and request.time and self._moments < math.inf):
+            raise NotCovered.at(None, "a time has a power tail, and no cut-off can hold this moment")
         trips = self._trips
         power = 2 * request.order
         shares = trips.shares(power)
         if math.inf in shares.values():
-            if request.order > 1 or math.inf in trips.shares(1).values():
+            # Under a stand-in the moment is known to be finite.
+            if self._moments == math.inf and (request.order > 1 or math.inf in trips.shares(1).values()):
                 raise may_be_infinite(request)
             raise NotCovered.at(None, "high levels are too likely for a duration to be followed to a cut-off")
         length = typical + (2 * trips.descents(0) / trips.undone if trips.undone else 0.0)

@@ -159,7 +159,7 @@ def _room(chain: TruncatedChain, count: int) -> float:
     return float((most_states(chain) / chain.space.size) ** (1 / count))
 
 
-def steps_within_cut(chain: TruncatedChain, round_number: int, climbs: int = _CLIMBS_TO_A_RANGE) -> float:
+def steps_within_cut(chain: TruncatedChain, round_number: float) -> float:
     """How many exponential moves a general time may span and still be followed in full."""
     process = chain.process
     steps = FIRST_STEPS * 4**round_number
@@ -170,5 +170,5 @@ def steps_within_cut(chain: TruncatedChain, round_number: int, climbs: int = _CL
             levels = process.space.column(variable)[process.states]
             rises = np.maximum(levels[graph.targets] - levels[graph.sources()], 0)
             if climb := graph.row_sums(graph.weights * rises).max():
-                steps = min(steps, chain.height(variable) * fastest / (climbs * climb))
+                steps = min(steps, chain.height(variable) * fastest / (_CLIMBS_TO_A_RANGE * climb))
     return float(steps)

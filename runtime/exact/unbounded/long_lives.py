@@ -98,7 +98,7 @@ def settle(chain: TruncatedChain, requests: list[Request], refine: Settle) -> _A
     plans: dict[object, tuple[Plan, Cuts]] = {}
     for request in requests:
         try:
-            plan, start = _plan(chain, request)
+            plan, start = plan_for(chain, request)
             if plan.lacks_a_moment:
                 answers[request] = _infinite(chain, request, plan, refine)
                 continue
@@ -125,7 +125,7 @@ def settle(chain: TruncatedChain, requests: list[Request], refine: Settle) -> _A
     return answers
 
 
-def _plan(chain: TruncatedChain, request: Request) -> tuple[Plan, Cuts]:
+def plan_for(chain: TruncatedChain, request: Request) -> tuple[Plan, Cuts]:
     """The plan for one request, and the cut-offs from which it holds. It may lack a moment that it needs."""
     if request.time is not None or request.kind == "values":
         return Plan({}), chain.cuts

@@ -172,7 +172,7 @@ class _RenewalLaw:
             case "above" if self._is_infinite(order):
                 return _INFINITE
             case "above":
-                found = self._inverted(request) if time else self._moment(order)
+                found = self._with_unborn(request) if time else self._moment(order)
                 return self._finished(found, _INVERSION if time else _MOMENTS, self.weight(ENDLESS))
             case "below" if time:
                 return self._finished(self._inverted(request), _INVERSION, self._at_once)
@@ -227,6 +227,22 @@ class _RenewalLaw:
         if self._moments.is_tabled:
             return TabledKernels(self._moments.steps(reach))
         return UnsteadyKernels(self._problem, self._ends, self._rates, reach)
+
+    def _with_unborn(self, request: DurationRequest) -> Value:
+        """A tail, with the durations that the tables lose since a long life has reached the cut-off.
+
+        The rest of such a life is long too, so they count as late. Where they are not, the answer is off by
+        no more than it would be without them, and the change between cut-offs shows it as well.
+        """
+        found = self._inverted(request)
+        if request.order or not (self._can_last and self._moments.is_tabled):
+            return found
+        whole, tabled = self._moments.whole(0), self._moments.up_to(0)
+        unborn = float(whole.values[0, KEPT] - tabled.values[0, KEPT])
+        doubt = float(whole.errors[0, KEPT] + tabled.errors[0, KEPT])
+        if unborn <= doubt:
+            return found
+        return found._replace(value=found.value + unborn, error=found.error + doubt)
 
     def _onset(self) -> Value:
         if not self._moments.is_tabled:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -14,7 +15,7 @@ from sojourn.compiler.markov.process import GeneralClock
 from sojourn.grammar.base.array_types import Flags
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.exact.durations.problem import DurationProblem
-from sojourn.runtime.exact.durations.regenerative.births import BirthRates
+from sojourn.runtime.exact.durations.regenerative.births import BirthRates, birth_rates
 from sojourn.runtime.exact.durations.regenerative.ends import KEPT, Ends, all_steps
 from sojourn.runtime.exact.durations.regenerative.marks import marked_moments
 from sojourn.runtime.exact.durations.regenerative.panels import Reach
@@ -60,12 +61,14 @@ class MomentSolver:
         Tables follow a heavy tail past any cut-off, and so lose the births of its longest lives. Under marks
         a few atoms with its first moments stand in for it, and a low cut-off holds those.
         """
-        model = self._problem.process
+        model, held = self._problem.process, self._problem.held
         is_heavy = any(clock.law.is_heavy_tailed for clock in self._ends.clocks)
-        if not (is_heavy and model and model.space.beyond is not None and order <= _HIGHEST_STOOD_IN):
+        can_stand_in = is_heavy and order <= _HIGHEST_STOOD_IN and not self._has_a_whole_power_tail
+        if not (can_stand_in and held and model and model.space.beyond is not None):
             return self.up_to(order)
         if self._stood_in is None or len(self._stood_in.values) <= order:
-            self._stood_in = self._marked(order)
+            problem = replace(self._problem, effort=held)
+            self._stood_in = marked_moments(problem, self._ends, birth_rates(problem), order)
         return self._stood_in
 
     def up_to(self, order: int) -> Moments:
@@ -124,12 +127,17 @@ class MomentSolver:
             raise _too_heavy(order)
         return depth
 
+    @property
+    def _has_a_whole_power_tail(self) -> bool:
+        """Whether the duration can wait for a time with a power tail for which nothing stands in."""
+        stand_ins = self._problem.effort.stand_ins or {}
+        running = [clock for clock in self._ends.clocks if clock.started.any()]
+        return any(clock.law.tail_index < math.inf and clock.event not in stand_ins for clock in running)
+
     def _marked(self, order: int) -> Moments:
         """The embedded chain keeps only the first three moments of a far tail, which must not decide more."""
         is_at_stake = order > 0 or self._problem.process is None
-        if is_at_stake and any(
-            clock.started.any() and clock.law.tail_index < math.inf for clock in self._ends.clocks
-        ):
+        if is_at_stake and self._has_a_whole_power_tail:
             raise _too_heavy(order)
         return marked_moments(self._problem, self._ends, self._rates, order)
 
