@@ -85,7 +85,7 @@ class Direction:
     def full_period(self) -> int:
         """The least common multiple of the moduli by which the events or the stops divide the level."""
         instance = self.instance
-        moduli = [instance.constants.or_nan(term) for term in _model_moduli(instance.flat, self.variables)]
+        moduli = [instance.constants.or_nan(term) for term in model_moduli(instance.flat, self.variables)]
         for stop, constants in self.stops:
             moduli += [constants.or_nan(term) for term in _moduli([stop], self.variables)]
         return math.lcm(*(int(abs(m)) for m in moduli if m and m.is_integer()))
@@ -228,7 +228,8 @@ def fingerprints(rows: Floats) -> Indices:
 
 
 @functools.lru_cache(maxsize=64)
-def _model_moduli(flat: Flat, variables: tuple[int, ...]) -> list[Term]:
+def model_moduli(flat: Flat, variables: tuple[int, ...]) -> list[Term]:
+    """The constants by which the model's own terms take remainders of these variables."""
     return _moduli(flat.dynamic_terms(), variables)
 
 

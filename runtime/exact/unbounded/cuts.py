@@ -7,6 +7,7 @@ import numpy as np
 
 from sojourn.compiler.analysis.asymptotics import turning_points
 from sojourn.compiler.ir.terms import apply, constant
+from sojourn.compiler.markov.frozen import model_moduli
 from sojourn.grammar.base import limits
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.refusals import TooLarge
@@ -91,10 +92,16 @@ def next_threshold(chain: TruncatedChain, request: Request, variable: int) -> fl
 
 
 def model_thresholds(chain: TruncatedChain, variable: int) -> list[int]:
-    """The levels above the start, within the cut-off or past it, at which an event changes its form."""
-    start = chain.instance.initial[variable]
+    """The levels above the start, within the cut-off or past it, at which an event changes its form.
+
+    A remainder may do so at any level, but has taken all its values one period above the start.
+    """
+    instance = chain.instance
+    start = instance.initial[variable]
+    periods = [abs(instance.constants.or_nan(each)) for each in model_moduli(instance.flat, (variable,))]
     levels = _thresholds(chain, [], _samples_near_the_start(chain), (variable,), start)
-    return sorted({int(level) for level in levels.tolist()})
+    ends = [start + period for period in periods if math.isfinite(period)]
+    return sorted({int(level) for level in (*levels.tolist(), *ends)})
 
 
 def _samples_near_the_start(chain: TruncatedChain) -> Floats:

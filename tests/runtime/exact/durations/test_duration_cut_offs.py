@@ -160,7 +160,7 @@ def test_a_cut_off_that_would_trap_the_process():
     assert_right(stay, 16 * held.value, known_to=16 * held.error)
 
 
-@pytest.mark.parametrize("mark", ["n > 60", "gauge == 60"])
+@pytest.mark.parametrize("mark", ["n > 60", "gauge == 60", "n % 64 == 63"])
 def test_a_rare_level_that_leaves_a_lasting_mark(mark):
     model = f"""
 state n: 0..inf
