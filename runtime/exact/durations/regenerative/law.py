@@ -26,6 +26,7 @@ from sojourn.runtime.exact.durations.regenerative.onset import density_at_zero, 
 from sojourn.runtime.exact.durations.regenerative.panels import Reach
 from sojourn.runtime.exact.durations.regenerative.transform import Kernels, TabledKernels
 from sojourn.runtime.exact.durations.regenerative.unsteady.kernel import UnsteadyKernels
+from sojourn.runtime.exact.durations.regenerative.unsteady.lumping import lumped
 from sojourn.runtime.measures.requests import DurationRequest
 
 _MOMENTS = "Markov regenerative process, GTH elimination"
@@ -58,6 +59,8 @@ class RegenerativeLaw:
     @functools.cached_property
     def _law(self) -> Law:
         problem = unrolled(self._problem)
+        if not all(clock.is_steady for clock in problem.followed.clocks if clock.speed.any()):
+            problem = replace(problem, followed=lumped(problem.followed))
         rates = birth_rates(problem)
         if not any(clock.speed.any() for clock in problem.followed.clocks):
             return PhaseTypeLaw(problem, rates.born)

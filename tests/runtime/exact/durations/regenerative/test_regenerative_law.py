@@ -3,6 +3,7 @@
 import importlib
 import math
 import random
+from dataclasses import replace
 
 import mpmath
 import numpy as np
@@ -21,6 +22,7 @@ from sojourn.runtime.exact.durations.regenerative.births import birth_rates
 from sojourn.runtime.exact.durations.regenerative.ends import KEPT, Ends
 from sojourn.runtime.exact.durations.regenerative.law import RegenerativeLaw
 from sojourn.runtime.exact.durations.regenerative.marks import marked_moments
+from sojourn.runtime.exact.durations.regenerative.unsteady.lumping import lumped
 from sojourn.runtime.exact.regenerative.effort import Effort
 from sojourn.runtime.measures.requests import DurationRequest
 
@@ -351,6 +353,17 @@ def test_speeds_and_pauses_give_the_same_law_without_phases(text, duration, time
     monkeypatch.setattr(GAMMAS, "MOST_ERLANG_PHASES", 0)
     law = law_of(text, duration)
     assert_earned(share(law, "density", time), with_phases.value)
+
+
+def test_jobs_behind_are_merged_once_they_cannot_change_the_speed():
+    problem = problem_of(single_server(1, f"{GAMMA} speed min(n, 3)", room=12), "stay(line)")
+    merged = replace(problem, followed=lumped(problem.followed))
+    assert (problem.followed.live, merged.followed.live) == (78, 12 + 11 + 10)
+    whole, small = (
+        marked_moments(each, Ends(each.followed), birth_rates(each), 2).values[:, KEPT]
+        for each in (problem, merged)
+    )
+    assert small == pytest.approx(whole, rel=1e-12)
 
 
 def test_a_constant_time_at_two_speeds_has_an_atom_for_the_first():
