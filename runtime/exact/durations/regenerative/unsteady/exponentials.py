@@ -81,9 +81,10 @@ class Exponentials:
         """The nominal cost of `integrals`."""
         size = self._matrices.shape[-1]
         late = self._panels.widths[self._early :]
-        products = len(_DEGREES) + (ORDER + 1) * (len(late) + self.doublings)
+        products = len(_DEGREES) + (min(functions, ORDER) + 1) * len(late) + (ORDER + 1) * self.doublings
         product = _PRODUCT_SECONDS + size**2 * _ENTRY_SECONDS + 8 * size**3 / cost.DENSE_FLOPS
-        summing = 4 * functions * (ORDER * len(late) + len(_DEGREES)) * size**2 / cost.DENSE_FLOPS
+        terms = functions * (ORDER * len(late) + len(_DEGREES)) + 2 * ORDER**2 * self.doublings
+        summing = 4 * terms * size**2 / cost.DENSE_FLOPS
         return float(math.prod(self._matrices.shape[:-2]) * (products * product + summing))
 
     @property

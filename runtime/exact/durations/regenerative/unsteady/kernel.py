@@ -38,7 +38,7 @@ class _Stage(NamedTuple):
 
     life: Life
     origin: Origin | None
-    """None if no duration is born while it runs."""
+    """None for a passage."""
     by_firing: Any
     """The births on its firings, by the model's running node."""
     placing: Any
@@ -130,8 +130,14 @@ class UnsteadyKernels:
             steps = without_loops(only(~running) @ steps + placing[:-1] @ origin.ends())
             by_firing = self._matrix(followed.births_by_firing[position])[np.flatnonzero(running)]
             by_firing = sparse.diags_array(1 / own.speed[running]) @ by_firing
-            life = Life(ends, position, time, origin)
+            life = Life(ends, position, time, origin if self._is_found(own, position) else None)
             self._stages.append(_Stage(life, origin, by_firing, placing, np.append(running, False)))
+
+    def _is_found(self, clock: GeneralClock, position: int) -> bool:
+        """Whether any duration is born while this clock of the model holds progress."""
+        followed = self._problem.followed
+        others = [births for firing, births in enumerate(followed.births_by_firing) if firing != position]
+        return any(clock.started[births.sources].any() for births in (followed.births, *others))
 
     def _matrix(self, births: Births) -> Any:
         """Those whose outcome is open."""
@@ -154,8 +160,9 @@ class UnsteadyKernels:
             batch = Batch(life, steps, phases, work)
             steps, phases = batch.steps, batch.phases
             if origin:
-                ended = batch.first_lives(births[:-1])
-                ended = ended + sparse.kron(beside, origin.fired @ by_firing, "csr")
+                ended = sparse.kron(beside, origin.fired @ by_firing, "csr")
+                if life.origin:
+                    ended = ended + batch.first_lives(births[:-1])
                 births = only(~running) @ births + placing @ ended
         return steps, (self._weights @ births).reshape(count, size), phases
 

@@ -57,7 +57,8 @@ class Life:
     """All that is the same for every argument."""
 
     def __init__(self, ends: Ends, position: int, time: FollowedTime, origin: Origin | None) -> None:
-        self.clock = clock = ends.clocks[position]
+        """`origin` is None if no duration is born within one of its lives."""
+        clock = ends.clocks[position]
         self.origin = origin
         running = clock.speed > 0
         self.runs = bool(running.any())
