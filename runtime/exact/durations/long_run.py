@@ -69,7 +69,8 @@ class LongRunCourse:
         effort = self._pace.begin()
         duration, constants = self._bound.duration, self._bound.constants
         followed = follow(chain.process, duration, constants, chain.options.max_states, True)
-        problem = DurationProblem(process, followed, False, chain.tolerance, further(effort), effort)
+        held = effort if self._pace.climbs or effort.stand_ins else None
+        problem = DurationProblem(process, followed, False, chain.tolerance, further(effort), held)
         if trips is None or chain.space.beyond is None:
             return self._pace.record(Round(problem, None))
         self._forms.append(_bounded_values(chain))

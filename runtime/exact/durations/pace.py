@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from sojourn.grammar.base import cost
@@ -55,7 +56,8 @@ class Pace:
 
     def __init__(self, chain: TruncatedChain) -> None:
         self._chain = chain
-        self._is_heavy = has_long_times(chain.process) and chain.space.beyond is not None
+        self.climbs = False
+        """Whether in the last round a life with a heavy tail could take a level past its cut-off."""
         self.plan: Plan | None = None
         """What stands in for the power tails, if there are any."""
         self.rounds = 0
@@ -75,12 +77,20 @@ class Pace:
         """For the coming round. It spans more steps, for with the same tail twice two answers would agree."""
         # Cut-offs take more rounds here than for a mean, so with those the steps grow half as fast.
         steps = cuts.steps_within_cut(self._chain, self.rounds / (2 if self._chain.cuts else 1))
-        steps = max(steps, (_HEAVY_STRIDE if self._is_heavy else 2) * self._steps)
+        steps = max(steps, (_HEAVY_STRIDE if self.climbs else 2) * self._steps)
         return Effort(self.rounds, steps, self.plan.stand_ins(self._chain) if self.plan else None)
 
     def begin(self) -> Effort:
         """The same, once the cut-offs are fixed and the duration is about to be followed."""
+        chain = self._chain
         effort = self.effort()
+        if chain.space.beyond is not None and has_long_times(chain.process):
+            from sojourn.runtime.exact.unbounded.long_lives import climbs_in_long_lives
+
+            self.climbs = climbs_in_long_lives(chain)
+            if not self.climbs:
+                # No cut-off has to hold a long life, so the tail is followed as in a finite model.
+                effort = replace(effort, steps=max(effort.steps, cuts.FIRST_STEPS))
         self._steps = effort.steps
         self._began = cost.spent()
         return effort
@@ -114,7 +124,7 @@ class Pace:
         """These cut-offs, or as far from `next_floors` towards them as the limits allow."""
         if not self.rounds:
             return wanted
-        highest = self._stretched(_LONGEST_HEAVY_STRIDE if self._is_heavy else _LONGEST_STRIDE)
+        highest = self._stretched(_LONGEST_HEAVY_STRIDE if self.climbs else _LONGEST_STRIDE)
         wanted = {v: min(wanted[v], cut) for v, cut in highest.items()}
         reached, share = wanted, 1.0
         while not self._is_within_reach(reached) and reached != self._floors:
@@ -130,7 +140,7 @@ class Pace:
     def _shortest_stride(self) -> float:
         if self.plan and self.plan.climbs:
             return DOUBLING
-        return _HEAVY_STRIDE if self._is_heavy else cuts.SHORTEST_STRIDE
+        return _HEAVY_STRIDE if self.climbs else cuts.SHORTEST_STRIDE
 
     def _stretched(self, stride: float) -> Cuts:
         low = self._chain.instance.low

@@ -23,7 +23,7 @@ class DurationProblem:
     tolerance: float
     effort: Effort
     held: Effort | None = None
-    """For a long run: a lesser effort, at which the cut-offs hold whatever stands in for a time's tail."""
+    """If long lives climb past the cut-offs: a lesser effort, at which those hold what stands in for them."""
 
 
 class Cut(NamedTuple):

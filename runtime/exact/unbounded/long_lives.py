@@ -175,14 +175,25 @@ def _with_stand_ins(
     return plan, {variable: int(low + height)}
 
 
-def _climbs(chain: TruncatedChain, request: Request) -> dict[int, _Climb]:
-    """By event, for the clocks with a power tail under which a level rises near its cut-off."""
+def climbs_in_long_lives(chain: TruncatedChain) -> bool:
+    """Whether a level rises near its cut-off under a clock with any heavy tail."""
+    return bool(_climbs(chain, Request("steady"), lambda law: law.is_heavy_tailed))
+
+
+def _has_a_power_tail(law: GeneralLaw) -> bool:
+    return law.tail_index < math.inf
+
+
+def _climbs(
+    chain: TruncatedChain, request: Request, is_long: Callable[[GeneralLaw], bool] = _has_a_power_tail
+) -> dict[int, _Climb]:
+    """By event, for the clocks with such a time under which a level rises near its cut-off."""
     rewards = chain.rewards
     process = chain.process.stopped_at(rewards.region(request.target) | rewards.region(request.avoid))
     survey = Survey(chain, [request])
     climbs = {}
     for clock in process.clocks:
-        if clock.law.tail_index == math.inf:
+        if not is_long(clock.law):
             continue
         for variable in survey.variables:
             levels = chain.space.column(variable)[process.states]

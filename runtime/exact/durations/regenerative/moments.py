@@ -61,10 +61,10 @@ class MomentSolver:
         Tables follow a heavy tail past any cut-off, and so lose the births of its longest lives. Under marks
         a few atoms with its first moments stand in for it, and a low cut-off holds those.
         """
-        model, held = self._problem.process, self._problem.held
+        held = self._problem.held
         is_heavy = any(clock.law.is_heavy_tailed for clock in self._ends.clocks)
         can_stand_in = is_heavy and order <= _HIGHEST_STOOD_IN and not self._has_a_whole_power_tail
-        if not (can_stand_in and held and model and model.space.beyond is not None):
+        if not (can_stand_in and held):
             return self.up_to(order)
         if self._stood_in is None or len(self._stood_in.values) <= order:
             problem = replace(self._problem, effort=held)

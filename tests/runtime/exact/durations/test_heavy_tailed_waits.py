@@ -40,3 +40,17 @@ def test_a_tail_counts_the_jobs_that_come_past_the_cut_off():
 def test_an_infinite_moment_gets_no_finite_answer(service, asked):
     [moment] = wait(service, f"{asked}(wait)")
     assert "no cut-off can hold" in moment.problem
+
+
+def test_impatient_jobs_keep_a_long_life_within_a_low_cut_off():
+    result = solve("""
+    state n: 0..inf
+    event arrive rate 0.25 -> n += 1
+    event serve when n > 0 after lognormal(mean = 1, scv = 2) -> n -= 1
+    event abandon when n > 1 rate n - 1 -> n -= 1
+    queue line: n, abandon takes 2..n
+    measure stayed = mean(stay(line))
+    measure jobs = mean(n)
+    """)
+    assert result["stayed"].value == pytest.approx(result["jobs"].value / 0.25, rel=1e-9)
+    assert result.states < 100
