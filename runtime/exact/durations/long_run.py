@@ -12,7 +12,7 @@ from sojourn.compiler.markov.queues import check_queues
 from sojourn.runtime.exact.chain import Cuts, TruncatedChain
 from sojourn.runtime.exact.durations import levels
 from sojourn.runtime.exact.durations.levels import Ask
-from sojourn.runtime.exact.durations.pace import Pace, further
+from sojourn.runtime.exact.durations.pace import Pace
 from sojourn.runtime.exact.durations.problem import DurationProblem
 from sojourn.runtime.exact.durations.profile import Profile, with_no_step_past
 from sojourn.runtime.exact.durations.rounds import (
@@ -70,7 +70,7 @@ class LongRunCourse:
         duration, constants = self._bound.duration, self._bound.constants
         followed = follow(chain.process, duration, constants, chain.options.max_states, True)
         held = effort if self._pace.climbs or effort.stand_ins else None
-        problem = DurationProblem(process, followed, False, chain.tolerance, further(effort), held)
+        problem = DurationProblem(process, followed, False, chain.tolerance, self._pace.further(effort), held)
         if trips is None or chain.space.beyond is None:
             return self._pace.record(Round(problem, None))
         self._forms.append(_bounded_values(chain))

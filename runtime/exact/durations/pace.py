@@ -36,19 +36,12 @@ _FURTHER, _FURTHER_STEPS = 4, 96
 """For a tail, lives are followed so many times as far as for a mean; but at first for no more steps."""
 _LATER = 2
 """Likewise, the factor on the time from which atoms stand in for a power tail."""
+_TAIL_MOMENTS = 2
+"""A tail needs no more of those atoms. With fewer moments they end sooner, and so can start later."""
 _SPARE_ROOM = 0.98
 """The states at other cut-offs are only estimated, so they are aimed this far short of the limit."""
 _BACKING_OFF = 0.97
 """A rise of the cut-offs that is out of reach is shortened by this factor until it is not."""
-
-
-def further(effort: Effort) -> Effort:
-    """For the tail of a stay or a spell, which at the time t needs the lives up to a few times t."""
-    steps = min(_FURTHER * effort.steps, _FURTHER_STEPS * _HEAVY_STRIDE**effort.level)
-    stand_ins = effort.stand_ins and {
-        event: each._replace(start=_LATER * each.start) for event, each in effort.stand_ins.items()
-    }
-    return Effort(effort.level, max(effort.steps, steps), stand_ins)
 
 
 class Pace:
@@ -94,6 +87,15 @@ class Pace:
         self._steps = effort.steps
         self._began = cost.spent()
         return effort
+
+    def further(self, effort: Effort) -> Effort:
+        """For the tail of a stay or a spell, which at the time t needs the lives up to a few times t."""
+        steps = max(effort.steps, min(_FURTHER * effort.steps, _FURTHER_STEPS * _HEAVY_STRIDE**effort.level))
+        if not self.plan:
+            return Effort(effort.level, steps)
+        plain = self.plan._replace(moments=_TAIL_MOMENTS).stand_ins(self._chain)
+        later = {event: each._replace(start=_LATER * each.start) for event, each in plain.items()}
+        return Effort(effort.level, steps, later)
 
     def record(self, latest: Round) -> Round:
         """Count a round at the present cut-offs, and hand it back."""
