@@ -163,4 +163,6 @@ def _lasting(graph: Graph, clock: GeneralClock) -> Flags:
 
 
 def _too_heavy(order: int) -> NotCovered:
+    if not order:
+        return NotCovered.at(None, "a general time has too heavy a tail to be followed to its end")
     return NotCovered.at(None, f"a general time has too heavy a tail for a moment of order {order}")
