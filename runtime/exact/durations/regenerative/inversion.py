@@ -97,10 +97,19 @@ class Inversion:
         return self._sharpest(lambda line: self._below(line, time, compared_with), time, [-1], compared_with)
 
     def density(self, time: float, compared_with: float) -> Value:
-        """From the right."""
-        return self._sharpest(
-            lambda line: self._density(line, time, compared_with), time, [-1, 1], compared_with
-        )
+        """From the right. At a jump where the law begins, a steep early tilt would only slow the series."""
+
+        def read(signs: list[int]) -> Value:
+            return self._sharpest(
+                lambda line: self._density(line, time, compared_with), time, signs, compared_with
+            )
+
+        if not rhythms.may_break_at(self._process, time):
+            return read([-1, 1])
+        found = read([1])
+        if found.error <= self._problem.tolerance * max(found.value, compared_with):
+            return found
+        return min(found, read([-1, 1]), key=lambda each: each.error)
 
     def above(self, time: float, order: int, compared_with: float) -> Value:
         """W[(T - t)^k; T > t]."""

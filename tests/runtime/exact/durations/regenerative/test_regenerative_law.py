@@ -161,6 +161,11 @@ def test_a_lone_job_stays_for_one_whole_time(time, moment):
         assert_earned(share(law, "moment", order=order), moment(order))
 
 
+def test_a_density_that_begins_with_a_jump_is_read_from_the_right():
+    law = law_of(single_server(0.5, "uniform(1, 3)", room=1), "stay(line)")
+    assert_earned(share(law, "density", 1), 0.5, relative=1e-7)
+
+
 def test_a_power_tail_has_its_infinite_moments():
     # The one who waits comes early in the life or not at all, so the wait has the time's own tail.
     law = law_of(single_server(0.5, "pareto(2.5, 1)", room=2), WAIT)
