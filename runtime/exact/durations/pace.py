@@ -161,8 +161,11 @@ class Pace:
         longest = max(strides, default=1.0)
         growth = math.prod(strides) * (longest if self._has_places else 1.0)
         nodes = self._last.problem.followed.graph.size * growth
-        if self._last.has_clocks or self._chain.space.program.code.draws:
-            # The life of a general clock, or a drawn batch, joins each level to many others.
+        if self._chain.space.program.code.draws:
+            # A drawn batch joins each level to many others.
             growth *= longest
+        elif self._last.has_clocks:
+            # So does the life of a general clock, but the tables of its time grow far less.
+            growth *= math.sqrt(longest)
         seconds = max(self._following_seconds + self._last.seconds - _SMALL_SECONDS, 0.0) * growth
         return nodes, max(seconds, nodes * _SECONDS_A_NODE)
