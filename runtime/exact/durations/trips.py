@@ -29,7 +29,7 @@ from sojourn.compiler.ir.magnitudes import values_in
 from sojourn.compiler.ir.terms import Term
 from sojourn.compiler.markov.following.followed import Followed
 from sojourn.compiler.markov.graph import add_up
-from sojourn.grammar.base.diagnostics import SojournError
+from sojourn.grammar.base.diagnostics import SojournError, SolveError
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.chain import TruncatedChain
@@ -167,7 +167,11 @@ class Trips:
         ]
 
     def _record(self, power: int, answers: list[Estimate | SojournError]) -> None:
-        self._known[power] = dict(zip(self._levels, map(levels.upper_bound, answers), strict=True))
+        # The model has a long run, so what is refused for a power alone is a weight that may be infinite.
+        bounds = [
+            math.inf if power and type(each) is SolveError else levels.upper_bound(each) for each in answers
+        ]
+        self._known[power] = dict(zip(self._levels, bounds, strict=True))
         self.note = next(
             (each.note for each in answers if isinstance(each, Estimate) and each.note), self.note
         )

@@ -197,3 +197,8 @@ def test_an_end_that_only_jobs_in_the_middle_of_a_long_queue_meet():
     with_capacity = server(0.5).replace("inf", "140").replace("n += 1", "n = min(n + 1, 140)")
     [bounded] = measures(with_capacity, f"mean(stay(line, until = {until}, ended_by = arrive))")
     assert_right(mean, bounded.value, known_to=1e-11)
+
+
+def test_a_finite_mean_under_a_low_power_tail_is_not_said_to_be_infinite():
+    [stay] = measures(server("(n + 1) / (n + 4)"), "mean(stay(line))")
+    assert "high levels are too likely" in stay.problem
