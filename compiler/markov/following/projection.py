@@ -21,8 +21,10 @@ from sojourn.compiler.markov.vanishing import Indices
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Flags
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 9
 """Of adding variables to one queue's view, after which it is given in full."""
+_LOCAL_ROUNDS = 3
+"""The first ones split only the classes that disagree: a count may matter only while a server rests."""
 _MOST_LISTED = 4
 """Positions for each site. A view with more is compared without looking for places where the stay is over."""
 _MOST_COMPARED = 2 * 10**7
@@ -37,7 +39,9 @@ class _Verdict(NamedTuple):
     """On one queue's view."""
 
     missing: list[int]
-    """The columns to add. With none the view will do, and the rest holds."""
+    """The columns to add. With none the view will do, and `gap` and `doubts` hold."""
+    differs: Flags
+    """By site, whether it disagrees with the one that stands for it."""
     gap: float = 0.0
     doubts: dict[int, Indices] | None = None
 
@@ -53,7 +57,7 @@ def reduced_views(setting: Setting) -> tuple[list[View], float]:
     # Whatever `until` reads is kept, unless it is cheap to see at every place whether that is needed.
     condition = None if _can_compare_until(setting) else setting.duration.condition
     read = [setting.variables.index(variable) for variable in variables_in([condition] if condition else [])]
-    kept = {queue: list(read) for queue, view in enumerate(full) if view.has_places}
+    kept = {q: [setting.columns[column] for column in read] for q, view in enumerate(full) if view.has_places}
     rounds = dict.fromkeys(kept, 0)
     views = [_view(setting, queue, kept[queue]) if queue in kept else view for queue, view in enumerate(full)]
     gaps: dict[int, float] = {}
@@ -63,7 +67,9 @@ def reduced_views(setting: Setting) -> tuple[list[View], float]:
             del kept[queue]
             views[queue] = full[queue]
         elif (verdict := _judged(setting, views, queue)).missing:
-            kept[queue] += verdict.missing
+            classes = views[queue].classes
+            is_split = np.isin(classes, classes[verdict.differs]) | (rounds[queue] >= _LOCAL_ROUNDS)
+            kept[queue] += [setting.columns[column] * is_split for column in verdict.missing]
             views[queue] = _view(setting, queue, kept[queue])
             rounds[queue] += 1
         else:
@@ -96,10 +102,10 @@ def _has_places(setting: Setting, queue: int) -> bool:
     )
 
 
-def _view(setting: Setting, queue: int, kept: list[int]) -> View:
+def _view(setting: Setting, queue: int, kept: list[Indices]) -> View:
     counts = setting.counts[queue]
     kinds = [setting.firings.vanishing, setting.firings.beyond]
-    classes, _ = numbered([*kinds, *(setting.columns[column] for column in kept)])
+    classes, _ = numbered([*kinds, *kept])
     is_whole = np.ones(setting.size, bool)
     is_whole[setting.moves.sources[setting.is_wholly_undone]] = False
     lasts = np.cumsum(np.bincount(classes)) - 1
@@ -122,12 +128,13 @@ def _judged(setting: Setting, views: list[View], queue: int) -> _Verdict:
     for comparison in comparisons:
         differs, own_gap = comparison.differences()
         if differs.any():
-            return _Verdict(_parting(setting, differs, comparison.partners))
+            return _Verdict(_parting(setting, differs, comparison.partners), differs)
         gap = max(gap, own_gap)
     if _can_compare_until(setting) and (differs := _ends_elsewhere(setting, counts, tallest)).any():
-        return _Verdict(_parting(setting, differs, tallest))
+        return _Verdict(_parting(setting, differs, tallest), differs)
     low, high = (comparison.doubts() for comparison in comparisons)
-    return _Verdict([], gap, {clock: np.maximum(low[clock], high[clock]) for clock in low})
+    doubts = {clock: np.maximum(low[clock], high[clock]) for clock in low}
+    return _Verdict([], np.zeros(setting.size, bool), gap, doubts)
 
 
 def _parting(setting: Setting, differs: Flags, partners: Indices) -> list[int]:

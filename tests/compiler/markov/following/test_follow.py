@@ -81,6 +81,21 @@ def test_the_pairs_of_states_and_places_are_never_listed(until):
     assert followed_in(process, wait, most=300).live == 297
 
 
+def test_a_count_is_kept_only_while_the_server_rests():
+    resting = """
+        state n: 0..inf
+        policy working: on when n >= 3, off when n == 0
+        event arrive rate 0.5 -> n += 1
+        event serve when working rate 1 -> n -= 1
+        queue line: n
+    """
+    process, (stay,) = built(resting, "stay(line)", cut=200)
+    followed = followed_in(process, stay, most=300)
+    assert followed.live == 200 + 3
+    # The policy adds (3 - 1) / 2 jobs to the one of M/M/1.
+    assert total_time(process, followed) == pytest.approx(2, rel=1e-12)
+
+
 def test_last_come_first_served_is_a_busy_period_on_few_nodes():
     process, (stay,) = built(SINGLE + ", arrive joins at 1", "stay(line)", cut=60)
     followed = followed_in(process, stay, most=60)
