@@ -8,7 +8,7 @@ import itertools
 import math
 import struct
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 
 from sojourn.grammar.base import cost
@@ -65,10 +65,26 @@ def rounded(a: Exact) -> tuple[float, ...]:
 
 def sign_at(a: Exact, point: float) -> int:
     """-1, 0 or 1, with no rounding."""
+    return _sign(_value(a, point))
+
+
+def value_at(a: Exact, point: float) -> float:
+    """Rounded only once. At inf it is the limit."""
+    if point == math.inf and len(a) > 1:
+        return _sign(a[-1]) * math.inf
+    return rounded((_value(a, point) if len(a) > 1 else a[0],))[0]
+
+
+def _value(a: Exact, point: float) -> Fraction:
     value, at = Fraction(0), Fraction(point)
     for each in reversed(a):
         value = value * at + each
-    return _sign(value)
+    return value
+
+
+def inside(low: float, high: float) -> float:
+    """A length between the two, of which the second may be infinite."""
+    return low / 2 + high / 2 if high < math.inf else min(2 * low + 1, sys.float_info.max)
 
 
 def crossings(a: Exact, low: float, high: float) -> list[float]:
@@ -90,13 +106,18 @@ def crossings(a: Exact, low: float, high: float) -> list[float]:
 
 
 def _bisected(a: Exact, low: float, high: float) -> float:
-    """The first float past `low` with another sign. Positive floats are in the order of their bits."""
+    """The first float past `low` with another sign."""
     _pay_for(_HALVINGS * len(a), a)
     first = sign_at(a, low)
+    return first_without(lambda point: sign_at(a, point) == first, low, high)
+
+
+def first_without(holds: Callable[[float], bool], low: float, high: float) -> float:
+    """The float at which what holds at `low` stops. Positive floats are in the order of their bits."""
     below, above = struct.unpack("2q", struct.pack("2d", low, high))
     while above - below > 1:
         middle = (below + above) // 2
-        if sign_at(a, _with_bits(middle)) == first:
+        if holds(_with_bits(middle)):
             below = middle
         else:
             above = middle

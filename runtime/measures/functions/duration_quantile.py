@@ -19,9 +19,11 @@ from sojourn.runtime.measures import polynomials
 from sojourn.runtime.measures.bracketing import Bracket
 from sojourn.runtime.measures.functions.lengths import Lengths
 from sojourn.runtime.measures.functions.levels import IN_THE_ERROR, Comparison, compared, first_of, probe_at
-from sojourn.runtime.measures.piecewise import Piece, inside, pieces_of, value_at
+from sojourn.runtime.measures.functions.tails import Tails
+from sojourn.runtime.measures.piecewise import Piece, pieces_of, value_at
+from sojourn.runtime.measures.polynomials import inside
 from sojourn.runtime.measures.quantities import Quantity, Steps
-from sojourn.runtime.measures.requests import BoundQuery, DurationRequest
+from sojourn.runtime.measures.requests import BoundQuery
 
 _FIRST_STEP = 1.5
 """The most by which the search leaves its first guess. It is squared for each further step."""
@@ -29,6 +31,16 @@ _SHORTEST_STEP = 1.02
 """The least. Times that are close share their work, so a good guess is left by a short step."""
 _LONGEST_STEP_UP = 16.0
 """A time far past the quantile could cost much more than all the others together."""
+_WIDE, _NARROWINGS, _PROBES = 1e-3, 2, 15
+"""A bracket that is left wider than this share of its value gets so many rounds of so many probes."""
+_PAST_THE_MEAN = (2.0, 16.0, 256.0, 1e6)
+"""A longest length is looked for up to these multiples of the mean."""
+_ENDLESS = 1e-9
+"""A tail that has fallen below this, but not to 0, is taken to go on: later times are costly."""
+_JUST_AFTER = 1e-8
+"""If the chance rises on after an atom, it is sure by this share of its time later."""
+_UNDERFLOW = 1e-290
+"""A chance of 0 with less error than this allows only for underflow."""
 _SHORTEST, _LONGEST = 1e-300, 1e300
 _NO_DIGITS = 1e100
 """Compared with this, a mean moves no cut-off."""
@@ -37,7 +49,7 @@ _NO_DIGITS = 1e100
 def quantile(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
     """The generalised inverse of the distribution function."""
     x = query.length.x
-    if not _never_falls(pieces_of(x.term, x.constants)):
+    if not _never_falls(pieces_of(x.term, x.constants, with_curves=True)):
         raise NotCovered.at(
             query.query.span, "this function of a duration falls or jumps as the duration grows"
         )
@@ -51,19 +63,33 @@ def quantile(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
 def _never_falls(pieces: list[Piece]) -> bool:
     """Whether the function never falls, and is continuous from the left."""
     for piece, following in itertools.pairwise(pieces):
-        slope = polynomials.derivative(piece.exact)
-        turns = polynomials.crossings(slope, piece.start, following.start)
-        for low, high in itertools.pairwise([piece.start, *turns, following.start]):
-            if not close(low, high) and polynomials.sign_at(slope, inside(low, high)) < 0:
-                return False
-        just_after = piece.about(piece.start)[0]
+        if not _rises(piece, following.start):
+            return False
+        just_after = _limit(piece, piece.start)
         if just_after < piece.at_start and not close(just_after, piece.at_start):
             return False
-        if following.start < math.inf:
-            just_before = piece.about(following.start)[0]
-            if not close(just_before, following.at_start):
-                return False
+        if following.start < math.inf and not close(_limit(piece, following.start), following.at_start):
+            return False
     return True
+
+
+def _rises(piece: Piece, end: float) -> bool:
+    """Or stays level."""
+    if piece.curve:
+        return piece.curve.direction in (0, 1)
+    slope = polynomials.derivative(piece.exact)
+    stretches = itertools.pairwise([piece.start, *polynomials.crossings(slope, piece.start, end), end])
+    return all(
+        close(low, high) or polynomials.sign_at(slope, inside(low, high)) >= 0 for low, high in stretches
+    )
+
+
+def _limit(piece: Piece, time: float) -> float:
+    return piece.curve.at(time) if piece.curve else piece.about(time)[0]
+
+
+def _without_underflow(tail: Estimate) -> Estimate:
+    return tail._replace(error=0.0) if not (tail.value or tail.earns) and tail.error < _UNDERFLOW else tail
 
 
 class _Search:
@@ -73,9 +99,11 @@ class _Search:
         self._duration = query.length.duration
         self._length = Term("duration", value=self._duration.duration)
         self._lengths = Lengths(query.length)
+        self._tails = Tails(self._duration)
         self._level = query.level
         self._span = query.query.span
         self._bracket = Bracket()
+        self._just_before: dict[float, Comparison] = {}
         self._tried: dict[float, Comparison] = {}
 
     def run(self) -> Steps[Estimate]:
@@ -83,8 +111,7 @@ class _Search:
         if at_zero.is_enough:
             return at_zero.tail._replace(value=0.0, error=0.0)
         if self._level == 1:
-            message = "a duration's quantile at 1 is its longest length, which may be infinite"
-            raise SolveError.at(self._span, message, "ask for a probability below 1")
+            return (yield from self._longest())
         self._bracket.add(probe_at(0.0, at_zero, self._level)._replace(side=-1))
         mean = yield from self._mean()
         if not mean < math.inf:
@@ -100,8 +127,22 @@ class _Search:
             yield from self._probe(time)
         if self._bracket.error == math.inf:
             raise SolveError.at(self._span, IN_THE_ERROR)
+        yield from self._narrow()
         nearest = self._tried[self._bracket.value].tail
         return nearest._replace(value=self._bracket.value, error=self._bracket.error)
+
+    def _longest(self) -> Steps[Estimate]:
+        """The quantile at 1, if it is an atom with no chance at all beyond it."""
+        mean = yield from self._mean()
+        for factor in _PAST_THE_MEAN if 0 < mean < math.inf else ():
+            if atoms := (yield from self._tails.atoms(0.0, factor * mean)):
+                [last] = yield from self._compare(atoms[-1:])
+                if last.is_enough and (atom := (yield from self._first_enough(atoms))):
+                    return atom
+                if last.tail.value < _ENDLESS:
+                    break
+        message = "a duration's quantile at 1 is its longest length, which may be infinite"
+        raise SolveError.at(self._span, message, "ask for a probability below 1")
 
     def _mean(self) -> Steps[float]:
         """Roughly; NaN if it cannot be had, as with a heavy tail."""
@@ -141,35 +182,65 @@ class _Search:
         step = 0.0
         while _SHORTEST < time < _LONGEST:
             side = yield from self._probe(time)
-            if side == 0 or (bracket.low.x > 0 and bracket.high.x < math.inf):
+            if bracket.low.x > 0 and bracket.high.x < math.inf:
+                return
+            # If the chance is level up to here, the atom at which it became so is the quantile.
+            if side == 0 and (self._tried[time].is_enough or bracket.high.x < math.inf):
+                return
+            if side == 0 and not (yield from self._tails.atoms(0.0, time)):
                 return
             step = min(max(step * step, _FIRST_STEP), _LONGEST) if step else self._first_step(time)
             time = time / step if side > 0 else time * min(step, _LONGEST_STEP_UP)
 
     def _at_an_atom(self) -> Steps[Estimate | None]:
-        """The quantile, if the chance jumps over the level at an atom. If not, the bracket holds none."""
-        low, high = self._bracket.low.x, self._bracket.high.x
-        if high == math.inf:
+        """The quantile, if the chance reaches the level at an atom. If not, the atoms narrow the bracket."""
+        high = min((time for time, each in self._tried.items() if each.is_enough), default=math.inf)
+        # Where the atoms cannot be listed, the bracket closes on one too, in more steps.
+        atoms = (yield from self._tails.atoms(self._bracket.low.x, high)) if high < math.inf else []
+        if not atoms:
             return None
-        try:
-            [listing] = yield [DurationRequest("atoms", self._duration, high)]
-        except NotCovered:
-            # The bracket closes on an atom too, in more steps.
+        candidates = sorted({*atoms, high})
+        if atom := (yield from self._first_enough(candidates)):
+            return atom
+        first, _ = yield from first_of(
+            self._compare, np.array(candidates), self._tried[high], lambda each: each.may_be_enough
+        )
+        [before] = yield from self._compare([first], is_strict=True)
+        if before.may_be_enough:
+            self._add(list(self._tried))
             return None
-        atoms = listing.estimate.values
-        if atoms is None or not (atoms > low).any():
-            return None
-        candidates = np.union1d(atoms[(low < atoms) & (atoms < high)], [high])
+        # The error leaves open whether the level is reached at this atom, or only by the next sure point.
+        sure = min(time for time, each in self._tried.items() if each.is_enough)
+        [just_after] = yield from self._compare([first * (1 + _JUST_AFTER)])
+        sure = first * (1 + _JUST_AFTER) if just_after.is_enough else sure
+        return self._tried[first].tail._replace(value=first, error=sure - first)
+
+    def _first_enough(self, times: list[float]) -> Steps[Estimate | None]:
+        """The first of these whose chance is enough, as that of the last is, if just before it none is."""
         time, _ = yield from first_of(
-            self._compare, candidates, self._tried[high], lambda each: each.is_enough
+            self._compare, np.array(times), self._tried[times[-1]], lambda each: each.is_enough
         )
         [before] = yield from self._compare([time], is_strict=True)
         if not before.may_be_enough:
             return before.tail._replace(value=time, error=0.0)
-        for earlier in candidates[candidates < time][-1:].tolist():
-            self._bracket.add(probe_at(earlier, self._tried[earlier], self._level))
-        self._bracket.add(probe_at(time, before, self._level)._replace(side=1))
+        if time < self._bracket.high.x and probe_at(time, before, self._level).side > 0:
+            self._bracket.add(probe_at(time, before, self._level))
         return None
+
+    def _narrow(self) -> Steps[None]:
+        """The steps out of a stretch on which the chance is level overshoot it."""
+        bracket = self._bracket
+        for _ in range(_NARROWINGS):
+            if bracket.error > _WIDE * bracket.value:
+                times = np.linspace(bracket.low.x, bracket.high.x, _PROBES + 2)[1:-1].tolist()
+                yield from self._compare(times)
+                self._add(times)
+
+    def _add(self, times: list[float]) -> None:
+        """Tell the bracket of times that have been compared."""
+        for time in sorted(times):
+            if self._bracket.low.x < time < self._bracket.high.x:
+                self._bracket.add(probe_at(time, self._tried[time], self._level))
 
     def _probe(self, time: float) -> Steps[int]:
         [comparison] = yield from self._compare([time])
@@ -180,11 +251,12 @@ class _Search:
     def _compare(self, times: list[float], is_strict: bool = False) -> Steps[list[Comparison]]:
         """P(T <= t) against the level, or P(T < t) if `is_strict`."""
         level = self._level
-        terms = [apply("lt" if is_strict else "le", self._length, constant(time)) for time in times]
+        known = self._just_before if is_strict else self._tried
+        new = [time for time in times if time not in known]
+        terms = [apply("lt" if is_strict else "le", self._length, constant(time)) for time in new]
         if level > 0.5:
             terms = [apply("not", term) for term in terms]
         tails = yield from self._lengths.means(terms, compared_with=min(level, 1 - level))
-        comparisons = [compared(tail.estimate, level) for tail in tails]
-        if not is_strict:
-            self._tried.update(zip(times, comparisons, strict=True))
-        return comparisons
+        for time, tail in zip(new, tails, strict=True):
+            known[time] = compared(_without_underflow(tail.estimate), level)
+        return [known[time] for time in times]

@@ -4,41 +4,36 @@ W[f] is as in `DurationRequest`. Where f is constant it weighs the chance of an 
 the nearer tail. Where it is a polynomial p on (a, b), Taylor's formula at both ends gives
 
     W[p(T); a < T < b] = sum_k p_k(a) W[(T - a)^k; T > a] - sum_k p_k(b) W[(T - b)^k; T > b] - p(b) W[T = b].
+
+That takes few requests, but it is a difference of moments, which may be far larger than it, or infinite. A
+`Window` is used then, and for any piece that is no polynomial.
 """
 
-import functools
 import itertools
 import math
 import sys
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
 
-from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.terms import ONE, Term
 from sojourn.grammar.base.diagnostics import SolveError
-from sojourn.grammar.base.refusals import NotCovered
+from sojourn.grammar.base.refusals import NotCovered, TooLarge
 from sojourn.runtime.estimate import Estimate
+from sojourn.runtime.measures import curves
 from sojourn.runtime.measures.functions.given import no_chance, where
-from sojourn.runtime.measures.piecewise import Piece, pieces_of
+from sojourn.runtime.measures.functions.tails import TOP, Asked, Cut, Sum, Tails, collected, times
+from sojourn.runtime.measures.piecewise import Piece, pieces_of, value_at
 from sojourn.runtime.measures.quantities import Quantity, Steps, derived, ratio
-from sojourn.runtime.measures.requests import BoundDuration, BoundLength, BoundTerm, DurationRequest, Request
+from sojourn.runtime.measures.requests import BoundLength, DurationRequest
 
-_Asked = Request | DurationRequest | None
-"""None stands for the number 1."""
-_Sum = list[tuple[_Asked, float]]
-"""A linear combination of requests."""
+_Plan = list[list[Sum]]
+"""Parts that add up to W[f], each with the ways in which it can be computed."""
 
-
-class _Cut(NamedTuple):
-    """A point between lengths: just before `time`, or just after it."""
-
-    time: float
-    is_after: bool
-
-
-_BOTTOM, _TOP = _Cut(0.0, False), _Cut(math.inf, True)
+_ALL = [Piece(0.0, 1.0, (1.0,)), Piece(math.inf, 1.0, (1.0,))]
+"""The pieces of 1, which each point of a sweep would work out again."""
+_MOST_CANCELLED = 1e3
+"""Moments are not tried for a stretch whose end, raised to the degree, is this many times below them."""
+_SHARP, _CANCELLED = 1e-9, 10.0
+"""Windows are tried too if the relative error is above the first, and terms cancel by the second."""
 
 
 class Lengths:
@@ -48,10 +43,7 @@ class Lengths:
         self._duration = of.duration
         self._constants = of.x.constants
         self._given = of.given.term if of.given else None
-        duration = of.duration.duration
-        self._span = duration.span
-        self._target = of.duration.condition if duration.keeps_endless else None
-        """Set for a passage that is always kept, of which `reach`, `survive` and `time_to` say most."""
+        self._span = of.duration.duration.span
         self._weight: Quantity | None = None
 
     def means(self, terms: list[Term], compared_with: float = 0.0) -> Steps[list[Quantity]]:
@@ -100,172 +92,155 @@ class Lengths:
         return SolveError.at(self._span, "no job joins this queue in the long run, so it has no stay")
 
     def _weighed(self, terms: list[Term], compared_with: float) -> Steps[list[Quantity]]:
-        """W[f] for each term, in one round."""
-        plans = [self._plan(pieces_of(term, self._constants)) for term in terms]
-        asked = {each: None for plan in plans for ways in plan for way in ways for each, _ in way if each}
-        known: dict[_Asked, Quantity] = {None: Quantity(Estimate(1.0, 0.0, "the total chance"))}
-        if asked:
-            answers = yield [each._replace(compared_with=compared_with) for each in asked]
-            known.update(zip(asked, answers, strict=True))
-        return [self._total(plan, known) for plan in plans]
-
-    def _plan(self, pieces: list[Piece]) -> list[list[_Sum]]:
-        """Parts that add up to W[f], each with the ways in which it can be computed."""
-        parts = [
-            [_times(way, value) for way in self._between(low, high)]
-            for low, high, value in _level_stretches(pieces)
-            if value
+        """W[f] for each term. All that needs no window is asked in one round."""
+        tails = Tails(self._duration)
+        shapes = [
+            _ALL if term is ONE else pieces_of(term, self._constants, with_curves=True) for term in terms
         ]
-        curved: _Sum = []
-        must_end = not _grows_for_ever(pieces)
+        for term, pieces in zip(terms, shapes, strict=True):
+            yield from self._check_defined(tails, term, pieces)
+        by_moments = yield from _suits_moments(tails, shapes)
+        plans = [_plan(tails, pieces, by_moments) for pieces in shapes]
+        try:
+            yield from tails.ask([way for plan in plans for ways in plan for way in ways], compared_with)
+        except (NotCovered, TooLarge):
+            if not (by_moments and any(map(_bounded, shapes))):
+                raise
+            by_moments = False
+        sums = []
+        for pieces, plan in zip(shapes, plans, strict=True):
+            if by_moments and not any(piece.curve for piece in pieces):
+                sums.append((yield from self._from_moments(tails, pieces, plan)))
+            else:
+                sums.append((yield from self._from_windows(tails, pieces)))
+        return sums
+
+    def _check_defined(self, tails: Tails, term: Term, pieces: list[Piece]) -> Steps[None]:
+        """A single length at which the term has no value is a fault only if the duration can have it."""
+        for time in (piece.start for piece in pieces[:-1] if math.isnan(piece.at_start)):
+            yield from tails.ask([tails.atom(time)])
+            if tails.value(tails.atom(time)) > 0:
+                value_at(term, self._constants, time)
+
+    def _from_moments(self, tails: Tails, pieces: list[Piece], plan: _Plan) -> Steps[Quantity]:
+        """Or from windows after all, if the moments have cancelled and windows do better."""
+        chosen = _best(tails, plan)
+        total = self._total(chosen, tails.known)
+        if math.isinf(total.value) and _bounded(pieces):
+            return (yield from self._from_windows(tails, pieces))
+        if total.error <= _SHARP * abs(total.value) or not _bounded(pieces):
+            return total
+        if sum(abs(tails.value([term])) for term in chosen) <= _CANCELLED * abs(total.value):
+            return total
+        try:
+            other = yield from self._from_windows(tails, pieces)
+        except (NotCovered, TooLarge):
+            return total
+        return min(total, other, key=lambda each: each.error)
+
+    def _from_windows(self, tails: Tails, pieces: list[Piece]) -> Steps[Quantity]:
+        """Only a polynomial that goes on for ever is left to the moments."""
+        from sojourn.runtime.measures.functions.windows import Window, integral
+
+        plan = _plan(tails, pieces, by_moments=False)
+        yield from tails.ask([way for ways in plan for way in ways])
+        left_out = 0.0
         for piece, following in itertools.pairwise(pieces):
-            if len(piece.after) > 1:
-                curved += self._beyond(piece, piece.start, must_end)
-                if following.start < math.inf:
-                    at_end = piece.about(following.start)[0]
-                    curved += _times(self._beyond(piece, following.start, must_end), -1.0)
-                    curved += _times(self._atom(following.start), -at_end)
-        return [*parts, [_collected(curved)]]
+            low, high = piece.start, following.start
+            if piece.curve or (piece.exact and high < math.inf):
+                curve = piece.curve or curves.of_polynomial(piece.exact, low, high)
+                part = yield from integral(tails, Window(curve, low, high, not _grows_for_ever(pieces)))
+                plan.append([part.terms])
+                left_out += part.left_out
+        total = self._total(_best(tails, plan), tails.known)
+        return derived(total.value, (total, 1.0), remainder=left_out) if math.isfinite(total.value) else total
 
-    def _between(self, low: _Cut, high: _Cut) -> list[_Sum]:
-        """The chance of an interval. Only one with two inner ends needs a subtraction."""
-        if low == _BOTTOM:
-            return [self._under(high)]
-        if high == _TOP:
-            return [self._over(low)]
-        if low.time == high.time:
-            return [self._atom(low.time)]
-        if high.time == math.inf and self._target:
-            # Less the chance of never ending, a far tail would have no digits left.
-            late: _Sum = [(_excess_of(self._if_it_ends, low.time, 0), 1.0)]
-            return [late if low.is_after else late + self._atom(low.time)]
-        return [
-            [*self._under(high), *_times(self._under(low), -1.0)],
-            [*self._over(low), *_times(self._over(high), -1.0)],
-        ]
-
-    def _under(self, cut: _Cut) -> _Sum:
-        """The weight of the lengths below the cut."""
-        if cut.time == math.inf and not self._target:
-            return [(DurationRequest("moment", self._duration), 1.0)]
-        if cut.time == math.inf:
-            return [(None if cut.is_after else Request("reach", target=self._target), 1.0)]
-        if cut.is_after and self._target:
-            return [(Request("reach", target=self._target, time=cut.time), 1.0)]
-        below: _Sum = [(DurationRequest("below", self._duration, cut.time), 1.0)] if cut.time else []
-        return below + self._atom(cut.time) if cut.is_after else below
-
-    def _over(self, cut: _Cut) -> _Sum:
-        """The weight of the lengths above the cut."""
-        if cut.time == math.inf:
-            return [] if cut.is_after else self._atom(math.inf)
-        above: _Sum = [(self._excess(cut.time, 0), 1.0)]
-        return above if cut.is_after else above + self._atom(cut.time)
-
-    def _atom(self, time: float) -> _Sum:
-        if time < math.inf:
-            return [(DurationRequest("atom", self._duration, time), 1.0)]
-        return [(Request("survive", target=self._target), 1.0)] if self._target else []
-
-    def _beyond(self, piece: Piece, time: float, must_end: bool) -> _Sum:
-        """W[p(T); T > time] for the piece's polynomial p, and with T < inf if it `must_end`."""
-        terms = enumerate(piece.about(time))
-        if self._target and must_end:
-            return [(_excess_of(self._if_it_ends, time, order), each) for order, each in terms]
-        return [(self._excess(time, order), each) for order, each in terms]
-
-    @property
-    def _if_it_ends(self) -> BoundDuration:
-        """The passage without the paths on which it never ends."""
-        return replace(self._duration, duration=_ending(self._duration.duration))
-
-    def _excess(self, time: float, order: int) -> Request | DurationRequest:
-        """W[(T - time)^order; T > time]."""
-        if self._target and order == 0:
-            return Request("survive", target=self._target, time=time)
-        if self._target and order == 1 and time == 0:
-            return Request(
-                "total", BoundTerm(ONE, self._target.key, self._target.constants), None, self._target
-            )
-        return _excess_of(self._duration, time, order)
-
-    def _total(self, plan: list[list[_Sum]], known: Mapping[_Asked, Quantity]) -> Quantity:
-        """The sum of the parts, each computed in the way that has the least error."""
-
-        def error_of(way: _Sum) -> float:
-            return sum(abs(factor) * _doubt(known[each]) for each, factor in way)
-
-        chosen = _collected([term for ways in plan for term in min(ways, key=error_of)])
+    def _total(self, chosen: Sum, known: Mapping[Asked, Quantity]) -> Quantity:
         operands = [(known[each], factor) for each, factor in chosen]
         if not operands:
             return Quantity(Estimate(0.0, 0.0, "the function is 0"))
         if not all(math.isfinite(factor) for _, factor in operands):
             raise NotCovered.at(self._span, "this function of the duration is infinite for some lengths")
         if any(math.isinf(each.value) for each, _ in operands):
-            return self._infinite(chosen, known)
+            return _infinite(chosen, known)
         terms = [factor * each.value for each, factor in operands]
         rounding = sys.float_info.epsilon * sum(map(abs, terms)) if len(terms) > 1 else 0.0
         # The algorithm and the note are the first operand's, so the one that matters most goes first.
         operands.sort(key=lambda operand: -abs(operand[1] * operand[0].value))
         return derived(math.fsum(terms), *operands, remainder=rounding)
 
-    def _infinite(self, chosen: _Sum, known: Mapping[_Asked, Quantity]) -> Quantity:
-        """The highest power decides, unless the infinite parts of two pieces would have to cancel."""
-        infinite = [(each, factor) for each, factor in chosen if math.isinf(known[each].value)]
-        orders = [each.order if isinstance(each, DurationRequest) else 1 for each, _ in infinite]
-        highest = [term for term, order in zip(infinite, orders, strict=True) if order == max(orders)]
-        growth = math.fsum(factor for _, factor in highest)
-        if abs(growth) <= sys.float_info.epsilon * sum(abs(factor) for _, factor in highest):
-            raise NotCovered.at(
-                self._span, "this function is bounded, but the duration's moments are infinite"
-            )
-        estimate = known[highest[0][0]].estimate
-        return Quantity(estimate._replace(value=math.copysign(math.inf, growth)))
+
+def _suits_moments(tails: Tails, shapes: Sequence[list[Piece]]) -> Steps[bool]:
+    """Whether the moments that bounded polynomial pieces would need are finite, and not far above them."""
+    stretches = [stretch for pieces in shapes for stretch in _bounded(pieces)]
+    if any(piece.curve for pieces in shapes for piece in pieces):
+        return False
+    if not stretches:
+        return True
+    degree = max(len(piece.after) - 1 for piece, _ in stretches)
+    typical = yield from tails.typical(degree, must_end=not any(map(_grows_for_ever, shapes)))
+    return typical <= max(end for _, end in stretches) * math.pow(_MOST_CANCELLED, 1 / degree)
 
 
-def _excess_of(duration: BoundDuration, time: float, order: int) -> DurationRequest:
-    if order and time == 0:
-        return DurationRequest("moment", duration, order=order)
-    return DurationRequest("above", duration, time, order)
+def _bounded(pieces: list[Piece]) -> list[tuple[Piece, float]]:
+    """The polynomial pieces that are not constant and that end, each with its end."""
+    return [(piece, following.start) for piece, following in itertools.pairwise(pieces[:-1]) if piece.exact]
 
 
-@functools.lru_cache(maxsize=256)
-def _ending(passage: Duration) -> Duration:
-    """Durations are compared by identity, so each passage must have one such copy."""
-    return replace(passage, must_end=True)
+def _plan(tails: Tails, pieces: list[Piece], by_moments: bool) -> _Plan:
+    """For the constant stretches and an endless polynomial, and `by_moments` for the other polynomials."""
+    parts = [
+        [times(way, value) for way in tails.between(low, high)]
+        for low, high, value in _level_stretches(pieces)
+        if value
+    ]
+    must_end = not _grows_for_ever(pieces)
+    curved = _beyond(tails, pieces[-2], pieces[-2].start, must_end) if pieces[-2].exact else []
+    for piece, end in _bounded(pieces) if by_moments else []:
+        curved += _beyond(tails, piece, piece.start, must_end)
+        curved += times(_beyond(tails, piece, end, must_end), -1.0)
+        curved += times(tails.atom(end), -piece.about(end)[0])
+    return [*parts, [collected(curved)]]
+
+
+def _beyond(tails: Tails, piece: Piece, time: float, must_end: bool) -> Sum:
+    """W[p(T); T > time] for the piece's polynomial p, and with T < inf if it `must_end`."""
+    powers = enumerate(piece.about(time))
+    return [term for order, each in powers for term in times(tails.excess(time, order, must_end), each)]
+
+
+def _best(tails: Tails, plan: _Plan) -> Sum:
+    """The sum of the parts, each computed in the way that has the least error."""
+    return collected(
+        [term for ways in plan for term in (min(ways, key=tails.doubt) if ways[1:] else ways[0])]
+    )
+
+
+def _infinite(chosen: Sum, known: Mapping[Asked, Quantity]) -> Quantity:
+    """The highest power decides."""
+    infinite = [(each, factor) for each, factor in chosen if math.isinf(known[each].value)]
+    each, factor = max(
+        infinite, key=lambda term: term[0].order if isinstance(term[0], DurationRequest) else 1
+    )
+    return Quantity(known[each].estimate._replace(value=math.copysign(math.inf, factor)))
 
 
 def _grows_for_ever(pieces: list[Piece]) -> bool:
-    """Whether the last polynomial also gives the function's value at inf."""
-    return len(pieces[-2].after) > 1 and not math.isfinite(pieces[-1].at_start)
+    """Whether the last piece also gives the function's value at inf."""
+    return not pieces[-2].is_level and not math.isfinite(pieces[-1].at_start)
 
 
-def _doubt(quantity: Quantity) -> float:
-    return float(quantity.error + sys.float_info.epsilon * abs(quantity.value))
-
-
-def _level_stretches(pieces: list[Piece]) -> Iterator[tuple[_Cut, _Cut, float]]:
+def _level_stretches(pieces: list[Piece]) -> Iterator[tuple[Cut, Cut, float]]:
     """The longest stretches, single points among them, on which the function has one value."""
-    cells: list[tuple[_Cut, _Cut, float]] = []
+    cells: list[tuple[Cut, Cut, float]] = []
     for piece, following in itertools.pairwise(pieces):
-        cells.append((_Cut(piece.start, False), _Cut(piece.start, True), piece.at_start))
-        level = piece.after[0] if len(piece.after) == 1 else 0.0
-        cells.append((_Cut(piece.start, True), _Cut(following.start, False), level))
+        level = piece.after[0] if piece.is_level else 0.0
+        at_start = level if math.isnan(piece.at_start) else piece.at_start
+        cells.append((Cut(piece.start, False), Cut(piece.start, True), at_start))
+        cells.append((Cut(piece.start, True), Cut(following.start, False), level))
     # The moments of a piece that grows for ever already count the durations that never end.
     is_own = not _grows_for_ever(pieces) and not math.isnan(pieces[-1].at_start)
-    cells.append((_Cut(math.inf, False), _TOP, pieces[-1].at_start if is_own else cells[-1][2]))
+    cells.append((Cut(math.inf, False), TOP, pieces[-1].at_start if is_own else cells[-1][2]))
     for value, group in itertools.groupby(cells, lambda cell: cell[2]):
         alike = list(group)
         yield alike[0][0], alike[-1][1], value
-
-
-def _times(terms: _Sum, factor: float) -> _Sum:
-    return [(each, factor * own) for each, own in terms]
-
-
-def _collected(terms: _Sum) -> _Sum:
-    """Each request once, and none with a factor of 0."""
-    factors: dict[_Asked, float] = defaultdict(float)
-    for each, factor in terms:
-        factors[each] += factor
-    return [(each, factor) for each, factor in factors.items() if factor]

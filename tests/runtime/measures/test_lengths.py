@@ -115,7 +115,11 @@ def test_the_slope_of_a_tail():
 @pytest.mark.parametrize(
     ("spec", "text", "words"),
     [
-        (QUEUE, "mean(sqrt(T))", "not made of polynomial pieces"),
+        (QUEUE, "mean(floor(T))", "not made of smooth, monotone parts"),
+        (QUEUE, "mean(exp(-(T - sqrt(T))^2))", "not made of smooth, monotone parts"),
+        (QUEUE, "mean(exp(T))", "bounded neither"),
+        (QUEUE, "prob(sqrt(T) > T)", "more than once"),
+        (QUEUE, "prob(log(T) > 1)", "log(0) is undefined"),
         (QUEUE, "quantile(-T, 0.5)", "falls or jumps"),
         (QUEUE, "quantile(T, 1)", "may be infinite"),
         (QUEUE, "density(T^2, at = 1)", "scaled or shifted"),
