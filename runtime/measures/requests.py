@@ -185,7 +185,8 @@ class DurationRequest(NamedTuple):
     - atom: W[T = t], which is 0 with no error where no atom can lie
     - above: W[(T - t)^k; T > t]
     - density: the derivative of W[T <= t] from the right
-    - atoms: in `Estimate.values`, rising, the times up to t at which an atom may lie
+    - atoms: in `Estimate.values`, rising, the times up to t at which an atom may lie; with the order 1, some
+      of those at which the density may jump or bend
 
     t is finite and not negative. It counts as a multiple of a constant time if it is one up to round-off.
     """

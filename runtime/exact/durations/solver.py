@@ -8,8 +8,9 @@ from typing import Protocol
 
 import numpy as np
 
-from sojourn.compiler.ir.distributions import Exponential
+from sojourn.compiler.ir.distributions import Density, Exponential
 from sojourn.compiler.ir.instance import Instance
+from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.diagnostics import SojournError
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.chain import TruncatedChain
@@ -22,6 +23,8 @@ from sojourn.runtime.options import FINEST_TOLERANCE, Options
 
 _KEPT_DURATIONS = 8
 """The work on so many is kept for later calls. A sweep may have many more."""
+_CORNER_TERMS, _MOST_CORNERS = 8, 64
+"""A corner that is left out only costs a quadrature more panels."""
 
 
 class WholeModel(Protocol):
@@ -51,7 +54,9 @@ class Durations:
             law.phases or isinstance(law, Exponential) for law in self._chain.instance.laws.values()
         )
         for request in requests:
-            if is_markov and (request.kind == "atoms" or (request.kind == "atom" and request.time)):
+            if request.kind == "atoms" and request.order:
+                answers[request] = Estimate(0.0, 0.0, "", values=self._corners(request.time))
+            elif is_markov and (request.kind == "atoms" or (request.kind == "atom" and request.time)):
                 # A Markov chain makes no move at any given time but 0.
                 answers[request] = Estimate(0.0, 0.0, "phase-type law", values=np.zeros(1))
             else:
@@ -64,6 +69,18 @@ class Durations:
             if len(self._settlers) > _KEPT_DURATIONS:
                 del self._settlers[next(iter(self._settlers))]
         return answers
+
+    def _corners(self, latest: float) -> Floats:
+        """The sums of a few of the times at which the clocks' densities break. Longer sums are smoother."""
+        laws = self._chain.instance.laws.values()
+        breaks = [time for law in laws if isinstance(law, Density) for time in law.breaks]
+        sums = np.zeros(1)
+        for _ in range(_CORNER_TERMS):
+            longer = np.unique(np.add.outer(sums, [0.0, *breaks]))
+            if len(longer) > _MOST_CORNERS:
+                break
+            sums = longer[longer <= latest]
+        return sums
 
     def _course(self, bound: BoundDuration) -> Course:
         # Each duration moves its own cut-offs. A chain replaces its parts as it does, and changes none.

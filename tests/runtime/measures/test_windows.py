@@ -101,7 +101,7 @@ def test_the_transform_of_a_diffusion_s_passage():
 
 
 def test_a_uniform_time():
-    check(life("uniform(0, 2)"), "mean(exp(-T), given = T < 1)", -math.expm1(-1))
+    check(life("uniform(1, 3)"), "mean(exp(-T))", (math.exp(-1) - math.exp(-3)) / 2)
 
 
 @pytest.mark.parametrize(
