@@ -23,6 +23,7 @@ from sojourn.runtime.studies.distribution.support import (
     fixed_lengths,
     possible_values,
     tidied,
+    tidied_beside,
 )
 from sojourn.runtime.studies.distribution.table import Spacing
 
@@ -132,6 +133,7 @@ def _atom_candidates(subject: Subject, summary: Result) -> dict[str, float]:
         unit = abs(subject.of_length(1) - subject.of_length(0)) or 1.0
         longest = _SUMS_PAST_THE_SUMMARY * max(map(abs, _finite(summary, list(LEVELS))), default=0.0) / unit
         values += map(subject.of_length, [*fixed_lengths(instance, longest), math.inf])
+        values = [tidied_beside(value, subject.of_length(0)) for value in values]
     else:
         values += map(instance.constants.or_nan, subject.constants)
     return {f"atom at {value!r}": tidied(value) for value in distinct(np.array(values, float)).tolist()}

@@ -12,7 +12,7 @@ import numpy as np
 from sojourn.compiler.analysis.influence import variables_in
 from sojourn.compiler.ir.arrays import evaluate_over, operate
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.operators import MOST_ROUND_OFF, equal
+from sojourn.compiler.ir.operators import MOST_ROUND_OFF, ROUND_OFF, equal
 from sojourn.compiler.ir.terms import VARIADIC, Term, is_operator, walk
 from sojourn.grammar.base.array_types import Floats
 
@@ -99,6 +99,15 @@ def tidied(value: float) -> float:
     """The value without its last digits, if the language counts that as equal to it."""
     rounded = float(f"{value:.{_DIGITS}g}") + 0.0
     return rounded if equal(value, rounded) else value
+
+
+def tidied_beside(value: float, offset: float) -> float:
+    """As `tidied`, for a value that has the round-off of an offset too: 3 * 0.7 - 2.1 is 0."""
+    if not (offset and math.isfinite(value + offset)):
+        return value
+    size = abs(value) + abs(offset)
+    rounded = round(value, _SUM_DIGITS - math.ceil(math.log10(size))) + 0.0
+    return rounded if abs(rounded - value) <= ROUND_OFF * size else value
 
 
 def _is_enumerable(term: Term, instance: Instance) -> bool:

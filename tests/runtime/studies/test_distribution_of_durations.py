@@ -94,3 +94,12 @@ def test_a_simulated_wait_has_intervals():
     assert_covers(law[0].probability, 0.5)
     for row in law[:20:5]:
         assert_covers(row.tail, 0.5 * math.exp(-0.5 * row.value))
+
+
+def test_a_shifted_atom_has_one_row():
+    model = sojourn.loads("""state n: 0..3
+    event arrive when n < 3 rate 0.5 -> n += 1
+    event serve when n > 0 after constant(0.7) -> n -= 1""")
+    law = model.distribution("spell(n > 0) - 2.1")
+    assert [row.value for row in law if abs(row.value) < 0.01] == [0]
+    assert sum(row.probability.value for row in law if row.probability) == pytest.approx(1, abs=1e-3)
