@@ -9,8 +9,8 @@ import math
 from collections.abc import Sequence
 
 from sojourn.compiler.ir.durations import Duration
-from sojourn.compiler.ir.terms import ONE, Term
-from sojourn.grammar.base.diagnostics import SojournError
+from sojourn.compiler.ir.terms import ONE, Term, walk
+from sojourn.grammar.base.diagnostics import SojournError, SolveError
 from sojourn.runtime.measures.functions.durations import scale_of
 from sojourn.runtime.measures.functions.given import where
 from sojourn.runtime.measures.functions.mean import require_chance
@@ -27,9 +27,15 @@ from sojourn.runtime.measures.requests import (
     SampledRequest,
 )
 
+_SHORT, _LONG = 1e-20, 1e100
+"""Lengths at which a function shows how it behaves at the two ends."""
+_POLE = 1e6
+"""From `_SHORT` to its square, a logarithm doubles, and any power past -0.3 grows by this factor."""
+
 
 def mean(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
     """E[x], for any function x of the length."""
+    _refuse_if_unbounded(query)
     request = _request(query.length)
     [value] = yield from _means(query.length, [request], request.time)
     return value
@@ -37,6 +43,7 @@ def mean(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
 
 def variance(query: BoundQuery, is_sampled: bool) -> Steps[Quantity]:
     """E[x^2] - E[x]^2."""
+    _refuse_if_unbounded(query)
     request = _request(query.length)
     first, second = yield from _means(query.length, [request, request._replace(power=2)], request.time)
     if second.value == math.inf:
@@ -88,6 +95,28 @@ def none_seen(duration: Duration) -> NeverSeen:
     return NeverSeen.at(
         duration.span, "no job was seen to join this queue in the long run, so it has no stay"
     )
+
+
+def _refuse_if_unbounded(query: BoundQuery) -> None:
+    """No sample shows that a mean is finite if the function has a pole at 0 or outgrows every power."""
+    of = query.length
+    term = where(of.given.term, of.x.term) if of.given else of.x.term
+
+    def size(length: float) -> float:
+        return abs(of.x.constants.given(lambda leaf: length).or_nan(term))
+
+    if size(_SHORT) > 0 and not size(_SHORT * _SHORT) <= _POLE * size(_SHORT):
+        cause, fix = "near a length of 0", "bound it, as with `given = T > c`"
+    elif not size(_LONG) < math.inf and any(map(_is_exponential, walk([term]))):
+        cause, fix = "faster than any power", "bound it, as with `min(T, c)`"
+    else:
+        return
+    message = f"this function of a duration grows {cause}, so its mean may be infinite"
+    raise SolveError.at(query.query.span, message, fix)
+
+
+def _is_exponential(term: Term) -> bool:
+    return term.op in ("exp", "pow") and not term.args[-1].is_constant
 
 
 def _request(of: BoundLength) -> LengthRequest:

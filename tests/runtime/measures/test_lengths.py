@@ -5,7 +5,7 @@ import random
 
 import mpmath
 import pytest
-from support import assert_right, solve
+from support import assert_covers, assert_right, solve
 
 QUEUE = """
 param lambda = 0.75
@@ -147,3 +147,17 @@ def test_a_density_that_is_infinite_at_0():
 @pytest.mark.parametrize("text", ["density(1e-320 * T, at = 1)", "prob(stay(line) < 5e-324)"])
 def test_times_at_the_ends_of_the_floats(text):
     assert measure(QUEUE, text, method="exact").value == pytest.approx(0, abs=1e-300)
+
+
+@pytest.mark.parametrize("text", ["mean(1 / T)", "var(T^-10)", "mean(exp(0.3 * T))", "mean(2^T)"])
+def test_a_simulated_mean_that_may_be_infinite_is_refused(text):
+    spec = QUEUE.replace(", until = place == 1", "")
+    assert "may be infinite" in measure(spec, text, method="simulate").problem
+
+
+@pytest.mark.parametrize(
+    ("text", "truth"), [("mean(exp(-T))", 0.2), ("mean(log(T))", math.log(4) - 0.5772156649015329)]
+)
+def test_a_simulated_mean_of_a_tame_function(text, truth):
+    spec = QUEUE.replace(", until = place == 1", "")
+    assert_covers(measure(spec, text, method="simulate", tolerance=0.05), truth)
