@@ -69,7 +69,7 @@ def test_a_constant_service_keeps_its_atoms():
         "density(wait, at = 1)": 0.25 * math.exp(0.5) - 0.25,
         "mean(spell(n > 0))": 2,
     }
-    others = ["quantile(T, 0.4)", "prob(T > 90)", "mean(1 / wait)", "mean(spell(n < 0))"]
+    others = ["quantile(T, 0.4)", "prob(T > 90)", "mean(log(wait))", "mean(spell(n < 0))"]
     text = SINGLE.format(time="after constant(0.1) speed 0.1", line="n")
     result = simulated(text, [*truths, *others])
     for name, truth in truths.items():
@@ -77,7 +77,7 @@ def test_a_constant_service_keeps_its_atoms():
     atom, far, undefined, unseen = map(result.get, others)
     assert (atom.value, atom.error) == (1, 0)
     assert far.value == 0 and 1e-6 < far.error < 1e-2
-    assert "division by zero" in str(undefined.problem) and "for a stay of 0" in str(undefined.problem)
+    assert "log" in str(undefined.problem) and "for a stay of 0" in str(undefined.problem)
     assert "no such spell was seen" in str(unseen.problem)
 
 
