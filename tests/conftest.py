@@ -28,9 +28,18 @@ IN_EVERY_TIER = {
 """Tests of the solvers and the simulator that are small enough to interpret. Each runs once in each tier."""
 IN_BOTH_BUILDS = {"test_stationary_solvers_on_one_chain", "test_transient_solvers_on_one_chain"}
 """These are too large to interpret, and run once compiled and once checked."""
+LONG = {
+    "test_intervals_cover",
+    "test_a_simulated_optimum_knows_its_digits",
+    "test_a_simulated_quantile_as_a_constraint",
+    "test_batch_queue_transform",
+    "test_dask_also_when_a_worker_is_stopped",
+}
+"""These run only with `--long`, which keeps the others near five minutes."""
 
 
 def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="run the longest tests too")
     parser.addoption(
         "--kernels",
         choices=[tier.value for tier in tiers.Tier],
@@ -41,6 +50,11 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if chosen := config.getoption("--kernels"):
         os.environ[tiers.VARIABLE] = chosen
+
+
+def pytest_runtest_setup(item):
+    if item.originalname in LONG and not item.config.getoption("--long"):
+        pytest.skip("a long test, which --long runs")
 
 
 def pytest_generate_tests(metafunc):
