@@ -10,7 +10,7 @@ from sojourn.compiler.ir.measures import Query
 from sojourn.compiler.lint.warnings import measure_warnings, process_warnings, underlying
 from sojourn.compiler.markov.exploration import StateSpace, explore
 from sojourn.compiler.markov.generator import first_cuts
-from sojourn.compiler.markov.queues import check_queues
+from sojourn.compiler.markov.jobs.queues import check_queues
 from sojourn.compiler.markov.vanishing import refuse_endless_loops
 from sojourn.grammar.base.diagnostics import Diagnostic, warning
 

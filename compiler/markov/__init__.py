@@ -5,9 +5,9 @@
 2. `vanishing` sums out the states that instant events leave at once, by `passing`.
 3. `phases` writes clocks' `copies` into the nodes, and `process` holds the result; `generator` exports it.
 
-`queues` says what each firing does to a queue. Where clocks belong to its jobs, `owners` and `lines` refine
-the `firings` before step 2. `following` turns a process into that of one duration.
+`jobs` refines the steps before step 2, where clocks belong to the jobs of a queue.
+`following` turns a process into that of one duration.
 
-`graph` and `connectivity` serve them all. `steps`, `frozen`, `stages`, `far_owners` and `pouring` describe
-the process past a cut-off, for the methods that must account for what lies there.
+`graph` and `connectivity` serve them all. `steps`, `frozen`, `stages` and `pouring` describe the process past
+a cut-off, for the methods that must account for what lies there.
 """

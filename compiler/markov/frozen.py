@@ -190,7 +190,7 @@ class Direction:
 def _disturbed(instance: Instance, states: Floats, steps: Steps) -> set[int]:
     if not any(queue.owns_clocks for queue in instance.flat.queues):
         return set()
-    from sojourn.compiler.markov.far_owners import disturbed_clocks
+    from sojourn.compiler.markov.jobs.far_owners import disturbed_clocks
 
     return disturbed_clocks(instance, states, steps)
 

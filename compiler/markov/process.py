@@ -19,7 +19,7 @@ from sojourn.grammar.base.array_types import Flags, Floats, Longs
 
 if TYPE_CHECKING:
     from sojourn.compiler.markov.copies import Copies
-    from sojourn.compiler.markov.firings import Firings
+    from sojourn.compiler.markov.jobs.firings import Firings
 
 
 class WrittenClock(NamedTuple):
@@ -115,7 +115,7 @@ class Process:
         self._firing_rates: dict[int, Numbers] = {}
         laws = {event: law for event, law in space.instance.laws.items() if not isinstance(law, Exponential)}
         if space.instance.flat.queues:
-            from sojourn.compiler.markov.queues import check_queues
+            from sojourn.compiler.markov.jobs.queues import check_queues
 
             check_queues(space)
         if laws or space.vanishing.any():
@@ -126,7 +126,7 @@ class Process:
         space = self.space
         moves, self._passing = settled_moves(space, self._steps)
         if laws and any(queue.owns_clocks for queue in space.instance.flat.queues):
-            from sojourn.compiler.markov.owners import with_owners
+            from sojourn.compiler.markov.jobs.owners import with_owners
 
             self.firings = with_owners(space, self._steps, laws, max_states)
             numbered = replace(self.firings.moves, states=np.arange(len(self.firings.vanishing)), progress={})

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.compiler.markov.graph import add_up, runs
-from sojourn.compiler.markov.queues import Changes
+from sojourn.compiler.markov.jobs.queues import Changes
 from sojourn.compiler.markov.vanishing import Indices
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Flags, Floats

@@ -12,10 +12,10 @@ from sojourn.compiler.ir.arrays import evaluate_over
 from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.terms import Term, constant, substituted
-from sojourn.compiler.markov.firings import SCATTERED, Firings
 from sojourn.compiler.markov.following.rows import numbered
+from sojourn.compiler.markov.jobs.firings import SCATTERED, Firings
+from sojourn.compiler.markov.jobs.queues import Holders, owning_queues
 from sojourn.compiler.markov.process import Process
-from sojourn.compiler.markov.queues import Holders, owning_queues
 from sojourn.compiler.markov.vanishing import Indices
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.grammar.base.diagnostics import SpecError

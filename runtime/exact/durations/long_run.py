@@ -8,7 +8,7 @@ import numpy as np
 
 from sojourn.compiler.markov.following.follow import follow
 from sojourn.compiler.markov.frozen import distinct
-from sojourn.compiler.markov.queues import check_queues
+from sojourn.compiler.markov.jobs.queues import check_queues
 from sojourn.runtime.exact.chain import Cuts, TruncatedChain
 from sojourn.runtime.exact.durations import levels
 from sojourn.runtime.exact.durations.levels import Ask

@@ -17,7 +17,7 @@ def moves_repeat(instance: Instance, polynomials: Polynomials, variable: int) ->
     terms = [term for policy in flat.policies for term in (policy.on, policy.off)]
     terms += [term for event in flat.events for term in _level_free_terms(event, variable)]
     if any(queue.owns_clocks for queue in flat.queues):
-        from sojourn.compiler.markov.far_owners import ownership_terms
+        from sojourn.compiler.markov.jobs.far_owners import ownership_terms
 
         terms += ownership_terms(instance)
     return all(polynomials.degree(term, instance.constants) == 0 for term in terms)

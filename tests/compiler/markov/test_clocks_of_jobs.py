@@ -5,7 +5,7 @@ import pytest
 from followed_laws import built, compare_with_job_lists
 from support import assert_right, solve
 
-from sojourn.compiler.markov.far_owners import disturbed_clocks
+from sojourn.compiler.markov.jobs.far_owners import disturbed_clocks
 from sojourn.compiler.markov.steps import steps_from
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.base.refusals import NotCovered

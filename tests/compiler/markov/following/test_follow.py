@@ -9,7 +9,7 @@ from followed_laws import born, built, compare_with_job_lists, followed_in, long
 from queue_specs import random_case
 
 from sojourn.compiler.markov.following import places
-from sojourn.compiler.markov.queues import Changes
+from sojourn.compiler.markov.jobs.queues import Changes
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.base.refusals import NotCovered, TooLarge
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from sojourn.compiler.markov.exploration import StateSpace
 from sojourn.compiler.markov.graph import Graph, Numbers
-from sojourn.compiler.markov.queues import Changes, Holders, changes_of, counts_of
+from sojourn.compiler.markov.jobs.queues import Changes, Holders, changes_of, counts_of
 from sojourn.compiler.markov.vanishing import Indices, Moves, all_moves
 from sojourn.grammar.base.array_types import Flags
 

@@ -8,7 +8,7 @@ from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.magnitudes import values_in
 from sojourn.compiler.ir.model import Queue
 from sojourn.compiler.ir.terms import ONE, ZERO, Term, apply
-from sojourn.compiler.markov.queues import Changes, Holders, owning_queues, survivors, taken_from
+from sojourn.compiler.markov.jobs.queues import Changes, Holders, owning_queues, survivors, taken_from
 from sojourn.compiler.markov.steps import Steps
 from sojourn.compiler.markov.vanishing import Indices
 from sojourn.grammar.base.array_types import Floats

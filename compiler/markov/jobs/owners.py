@@ -14,11 +14,11 @@ from sojourn.compiler.ir.distributions import Law
 from sojourn.compiler.ir.model import Event
 from sojourn.compiler.markov.connectivity import can_reach
 from sojourn.compiler.markov.exploration import StateSpace
-from sojourn.compiler.markov.firings import SCATTERED, Firings
 from sojourn.compiler.markov.graph import Graph
-from sojourn.compiler.markov.lines import restarted, with_lines
+from sojourn.compiler.markov.jobs.firings import SCATTERED, Firings
+from sojourn.compiler.markov.jobs.lines import restarted, with_lines
+from sojourn.compiler.markov.jobs.queues import Holders, holders_of, owning_queues, survivors, taken_from
 from sojourn.compiler.markov.phases import SINGLE_PHASE, several_general_copies
-from sojourn.compiler.markov.queues import Holders, holders_of, owning_queues, survivors, taken_from
 
 
 def with_owners(space: StateSpace, graph: Graph, laws: Mapping[int, Law], max_states: int) -> Firings:

@@ -13,9 +13,9 @@ import numpy as np
 
 from sojourn.compiler.ir.distributions import Phases
 from sojourn.compiler.ir.model import Event
-from sojourn.compiler.markov.firings import SCATTERED, Firings
+from sojourn.compiler.markov.jobs.firings import SCATTERED, Firings
+from sojourn.compiler.markov.jobs.queues import Holders
 from sojourn.compiler.markov.phases import SINGLE_PHASE, several_general_copies, speeds
-from sojourn.compiler.markov.queues import Holders
 from sojourn.compiler.markov.vanishing import PHASE_CHANGE
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.refusals import NotCovered
