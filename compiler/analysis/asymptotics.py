@@ -150,10 +150,12 @@ class Polynomials:
                 varying = first
             case "whole" | "floor" | "ceil" | "mod" | "sqrt" | "exp" | "log" | "factorial" | "choose":
                 return self._flat(operate(term, fixed))
-            case "and" | "or" | "not" | "rest":
+            case "sin" | "cos" | "and" | "or" | "not" | "rest":
                 return self._flat(operate(term, fixed))
             case "const" | "var" | "param" | "unless_set" | "draw" | "query" | "duration" | "place" | "fault":
                 raise AssertionError(f"{term} is not an operation")
+            case "time":
+                raise AssertionError("the time must be fixed before the levels grow")
             case _:
                 assert_never(term.op)
         plain = self._flat(operate(term, fixed))

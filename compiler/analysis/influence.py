@@ -42,11 +42,15 @@ class Influence:
         """By variable: the variables from which its new values are computed."""
         self._triggers: list[set[int]] = []
         """By event: the variables that decide when it fires, and with which outcome and sizes."""
+        self._restarters: dict[int, set[int]] = defaultdict(set)
+        """By event: those that draw its clock afresh."""
         self._cones: dict[Query, Cone] = {}
         for position, event in enumerate(flat.events):
             terms = [event.guard, event.rate, event.clock.copies if event.clock else None]
             for outcome in event.outcomes:
                 terms += [outcome.chance, *(arg for draw in outcome.draws for arg in draw.args)]
+                for restarted in outcome.restarts:
+                    self._restarters[restarted].add(position)
                 for update in outcome.updates:
                     self._writers[update.variable].add(position)
                     self._sources[update.variable] |= variables_in([update.value])
@@ -79,17 +83,28 @@ class Influence:
 
     def _closure(self, events: set[int], read: set[int], queues: Sequence[int] = ()) -> Cone:
         variables = set[int]()
+        events = self._with_restarters(events)
         pending = read.union(
             *(self._triggers[each] for each in events), *(self._lines[each] for each in queues)
         )
         while pending:
             variable = pending.pop()
             variables.add(variable)
-            writers = self._writers[variable] - events
+            writers = self._with_restarters(self._writers[variable]) - events
             events |= writers
             pending |= self._sources[variable].union(*(self._triggers[e] for e in writers)) - variables
         owners = {queue for event, queue in self._owner.items() if event in events}
         return Cone(frozenset(variables), frozenset(events), frozenset({*queues, *owners}))
+
+    def _with_restarters(self, events: set[int]) -> set[int]:
+        """These events, those that restart them, and so on."""
+        found = set(events)
+        pending = list(events)
+        while pending:
+            more = self._restarters[pending.pop()] - found
+            found |= more
+            pending += more
+        return found
 
 
 def variables_in(terms: Iterable[Term]) -> set[int]:

@@ -56,6 +56,10 @@ def _operate(term: Term, args: list[Interval]) -> Interval:
             return _product(args)
         case "div":
             return _product([args[0], (1 / highs[1], 1 / lows[1])]) if lows[1] > 0 else _ANYTHING
+        case "sin" | "cos":
+            return -1.0, 1.0
+        case "time":
+            return 0.0, math.inf
         case "pow" | "sqrt" | "exp" | "log" | "factorial" | "choose" | "rest":
             return _ANYTHING
         case "const" | "var" | "param" | "unless_set" | "draw" | "query" | "duration" | "place" | "fault":

@@ -125,6 +125,7 @@ class Slice:
             ),
             draws=tuple(self._draw(each) for each in outcome.draws if each in draws),
             checks=tuple(self._index_check(check, draws) for check in outcome.checks),
+            restarts=tuple(self._events[old] for old in outcome.restarts if old in self._events),
         )
 
     def _index_check(self, member: Term, draws: set[Draw]) -> Term:

@@ -220,7 +220,7 @@ class Block:
                     return self.named(f"{op}({', '.join(numbers)})", total)
             case "div" | "mod" | "pow" | "abs" | "floor" | "ceil" | "sqrt" | "exp" | "log":
                 pass
-            case "factorial" | "choose" | "whole" | "rest":
+            case "sin" | "cos" | "factorial" | "choose" | "whole" | "rest":
                 pass
             case _:
                 assert_never(op)

@@ -72,6 +72,10 @@ def _node(term: Term, args: tuple[s.Expr, ...], flat: Flat) -> s.Expr:
             return s.Chain(NOWHERE, (_INFIX[term.op],) * (len(args) - 1), args)
         case "abs" | "min" | "max" | "floor" | "ceil" | "sqrt" | "exp" | "log" | "factorial" | "choose":
             return s.Call(NOWHERE, term.op, args)
+        case "sin" | "cos":
+            return s.Call(NOWHERE, term.op, args)
+        case "time":
+            return s.Name(NOWHERE, "time")
         case "query" | "duration" | "place" | "unless_set":
             raise AssertionError(f"{term} belongs to a measure, and not to a formula of the state")
         case _:

@@ -13,8 +13,13 @@ from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.limits import WHOLE_NUMBER
 
 
-def evaluate_over(term: Term, constants: Evaluator, column: Callable[[int], Floats], size: int) -> Floats:
-    """The term's value in each of `size` states, where `column(i)` holds their values of variable `i`."""
+def evaluate_over(
+    term: Term, constants: Evaluator, column: Callable[[int], Floats], size: int, time: Floats | None = None
+) -> Floats:
+    """The term's value in each of `size` states, where `column(i)` holds their values of variable `i`.
+
+    A term that reads `time` needs it, as an array that broadcasts with the columns.
+    """
     order = _order(term)
     # An array is dropped after its last use, so that a long formula holds few at a time.
     last_use = {arg: part for part in order for arg in part.args}
@@ -25,6 +30,9 @@ def evaluate_over(term: Term, constants: Evaluator, column: Callable[[int], Floa
                 values[part] = np.float64(constants.or_nan(part))
             elif part.op == "var":
                 values[part] = column(part.value)
+            elif part.op == "time":
+                assert time is not None, f"{term} needs a time"
+                values[part] = time
             else:
                 values[part] = operate(part, [values[arg] for arg in part.args])
                 for arg in part.args:
@@ -100,6 +108,10 @@ def _elementwise(op: Operator) -> Callable[..., Any]:
             return lambda a: np.where(np.isinf(np.exp(a)) & np.isfinite(a), np.nan, np.exp(a))
         case "log":
             return lambda a: np.where(a > 0, np.log(a), np.nan)
+        case "sin":
+            return np.sin
+        case "cos":
+            return np.cos
         case "mod" | "factorial" | "choose" | "rest":
             return functools.partial(_by_distinct_values, OPERATORS[op].function)
         case _:

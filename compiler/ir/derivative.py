@@ -65,6 +65,10 @@ def _chain_rule(term: Term, slopes: list[Term]) -> Term:
             return _times(dx, term)
         case "log":
             return apply("div", dx, x, span=span)
+        case "sin":
+            return _times(dx, apply("cos", x, span=span))
+        case "cos":
+            return apply("neg", _times(dx, apply("sin", x, span=span)))
         case "if":
             return apply("if", x, *slopes[1:])
         case "select":
@@ -81,7 +85,7 @@ def _chain_rule(term: Term, slopes: list[Term]) -> Term:
             return apply("if", is_still, ZERO, kink)
         case "lt" | "le" | "eq" | "ne" | "and" | "or" | "not":
             raise ValueError(f"`{term.op}` is a condition, so no chain rule applies to it")
-        case "const" | "var" | "draw" | "query" | "duration" | "place" | "fault":
+        case "const" | "var" | "draw" | "query" | "duration" | "place" | "time" | "fault":
             raise ValueError(f"`{term.op}` is a leaf, so no chain rule applies to it")
         case _:
             assert_never(term.op)

@@ -80,7 +80,7 @@ class Evaluator:
                 return float(term.value)
             case "param":
                 return self._parameter(term)
-            case "var" | "draw" | "query" | "duration" | "place":
+            case "var" | "draw" | "query" | "duration" | "place" | "time":
                 assert self._leaf, f"{term} is not a constant"
                 return self._leaf(term)
             case "if":

@@ -7,6 +7,7 @@ from typing import Any
 from sojourn.compiler.ir.distributions import Law, law_of
 from sojourn.compiler.ir.evaluation import Evaluator, MissingValue, number_text
 from sojourn.compiler.ir.model import Flat, Row
+from sojourn.compiler.ir.operators import whole
 from sojourn.compiler.ir.parameters import python_number, python_value, unmet
 from sojourn.grammar.base.diagnostics import SpecError, raise_all
 
@@ -44,6 +45,21 @@ class Instance:
             if event.clock
         }
         """The time of each `after` event, by the event's position."""
+        self.period = self._checked_period()
+        """After which `time` starts again from 0; None if it never does."""
+
+    def _checked_period(self) -> float | None:
+        if self.flat.period is None:
+            return None
+        period = self.constants(self.flat.period)
+        span = self.flat.period.span
+        if not 0 < period < math.inf:
+            raise SpecError.at(span, f"a period must be positive and finite, not {number_text(period)}")
+        if not self.flat.is_discrete:
+            return period
+        if math.isnan(whole(period)):
+            raise SpecError.at(span, f"a period must be a whole number of slots, not {number_text(period)}")
+        return whole(period)
 
     def _check_ranges(self) -> None:
         for position, variable in enumerate(self.flat.variables):

@@ -112,7 +112,7 @@ def _in_logarithms(op: Operator, term: Term, args: list[Magnitude]) -> Magnitude
             return _from_log(np.ones_like(a.value), _log_factorial(a.value))
         case "choose":
             return _choose(a, b)
-        case "mod" | "and" | "or" | "not" | "if" | "whole" | "rest":
+        case "mod" | "and" | "or" | "not" | "if" | "whole" | "rest" | "sin" | "cos":
             return None
         case _:
             assert_never(op)

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.signature import Signature
-from sojourn.compiler.ir.terms import DURATION, ONE, PARAM, STATE, Term, constants_in
+from sojourn.compiler.ir.terms import DURATION, ONE, PARAM, STATE, TIME, Term, constants_in
 from sojourn.grammar.base.source import Span
 
 QueryKind = Literal[
@@ -100,8 +100,8 @@ class MeasureFunction:
     def may_use(self, argument: Argument) -> int:
         """What one of its arguments may depend on, as in `Term.uses`."""
         if self.subject != "state" and argument.field in ("x", "given"):
-            return PARAM | STATE | DURATION
-        return PARAM | STATE if argument.reads_state else PARAM
+            return PARAM | STATE | TIME | DURATION
+        return PARAM | STATE | TIME if argument.reads_state else PARAM
 
 
 MEASURE_TABLE: dict[str, MeasureFunction] = {
@@ -185,6 +185,11 @@ class Query:
         """Its arguments that may read the state."""
         ending = self.duration.condition if self.duration else None
         return [term for term in (self.x, self.given, self.target, self.avoid, ending, *self.others) if term]
+
+    @cached_property
+    def reads_time(self) -> bool:
+        """Whether one of `state_terms` depends on `time`."""
+        return any(term.uses & TIME for term in self.state_terms())
 
     def with_state_terms(self, rewrite: Callable[[Term], Term]) -> "Query":
         """A copy in which each of `state_terms` is rewritten, but a duration's, which several calls share."""

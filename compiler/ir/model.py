@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from sojourn.compiler.ir.draws import DrawLaw
-from sojourn.compiler.ir.terms import Kind, Term, constants_in
+from sojourn.compiler.ir.terms import TIME, Kind, Term, constants_in
 from sojourn.grammar.base.source import Span
 
 
@@ -91,6 +91,8 @@ class Outcome:
     checks: tuple[Term, ...]
     """Indexed targets of the updates, which are undefined if the index is out of range."""
     span: Span
+    restarts: tuple[int, ...] = ()
+    """The `after` events, by position, whose clocks it draws afresh: every copy, running or paused."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +119,10 @@ class Event:
     """The name with the member's indices."""
     guard: Term
     rate: Term | None
-    """The rate, or the speed of the clock if there is one. None for an instant event."""
+    """The rate, or the speed of the clock if there is one. None for an instant event.
+
+    In discrete time it is the chance of firing at the event's turn, or 1 if there is a clock.
+    """
     clock: Clock | None
     outcomes: tuple[Outcome, ...]
     span: Span
@@ -193,6 +198,10 @@ class Flat:
     coefficients: dict[str, Term] = field(default_factory=dict)
     """`drift` and `variance`, where the spec writes them directly."""
     method_settings: dict[str, Term] = field(default_factory=dict)
+    period: Term | None = None
+    """After which `time` starts again from 0."""
+    is_discrete: bool = False
+    """Whether time passes in slots, in each of which the timed events take turns."""
 
     def dynamic_terms(self) -> list[Term]:
         """Every term that says how the state moves."""
@@ -205,6 +214,11 @@ class Flat:
         ]
 
     @cached_property
+    def reads_time(self) -> bool:
+        """Whether the way in which the state moves depends on `time`."""
+        return any(term.uses & TIME for term in self.dynamic_terms())
+
+    @cached_property
     def dynamic_constants(self) -> list[Term]:
         """Every place where parameters enter the process, as opposed to the measures."""
         ranges = [term for each in self.variables for term in (each.low, each.high, each.initial)]
@@ -212,4 +226,5 @@ class Flat:
             leaf for event in self.events if event.clock for arg in event.clock.args for leaf in leaves(arg)
         ]
         lines = [term for queue in self.queues for term in queue.terms()]
-        return constants_in([*self.dynamic_terms(), *ranges, *times, *lines, *self.method_settings.values()])
+        settings = [*self.method_settings.values(), *filter(None, [self.period])]
+        return constants_in([*self.dynamic_terms(), *ranges, *times, *lines, *settings])

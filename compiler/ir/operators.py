@@ -149,6 +149,16 @@ def logarithm(a: float) -> float:
     return math.log(a) if a > 0.0 else nan
 
 
+def sine(a: float) -> float:
+    """Of an angle in radians; undefined at infinity."""
+    return math.sin(a) if abs(a) < inf else nan
+
+
+def cosine(a: float) -> float:
+    """Of an angle in radians; undefined at infinity."""
+    return math.cos(a) if abs(a) < inf else nan
+
+
 def factorial(a: float) -> float:
     """Undefined unless `a` is a whole number from 0 up whose factorial does not overflow."""
     n = whole(a)

@@ -23,12 +23,14 @@ Comparison = Literal["lt", "le", "eq", "ne"]
 Operator = Literal[
     "add", "sub", "mul", "div", "mod", "pow", "neg", "abs", "min", "max",
     Comparison, "and", "or", "not", "if",
-    "floor", "ceil", "sqrt", "exp", "log", "factorial", "choose", "whole", "rest",
+    "floor", "ceil", "sqrt", "exp", "log", "sin", "cos", "factorial", "choose", "whole", "rest",
 ]  # fmt: skip
 """A function of its arguments' values alone. `whole` is its argument, which must be a whole number, and
 `rest` is the chance that the other outcomes leave for `otherwise`."""
 
-Form = Literal["const", "var", "param", "unless_set", "draw", "query", "duration", "place", "select", "fault"]
+Form = Literal[
+    "const", "var", "param", "unless_set", "draw", "query", "duration", "place", "time", "select", "fault"
+]
 """A term whose meaning also depends on its `value`:
 
 - `const`: the number `value`
@@ -39,17 +41,18 @@ Form = Literal["const", "var", "param", "unless_set", "draw", "query", "duration
 - `query`: the call of a measure function `value`, a `Query`
 - `duration`: the length of the `Duration` that is its `value`
 - `place`: the place in its queue of the job whose stay is measured
+- `time`: the time since the start, or since the start of the present period
 - `select`: argument `args[0] - value + 1`, so that `value` is the first valid index
 - `fault`: undefined; `value` is the message to give if it is ever needed
 """
 
 Op = Literal[Operator, Form]
 
-PARAM, STATE, DRAW, QUERY, DURATION, PLACE = 1, 2, 4, 8, 16, 32
+PARAM, STATE, DRAW, QUERY, DURATION, PLACE, TIME = 1, 2, 4, 8, 16, 32, 64
 """The bits of `Term.uses`."""
 _USES: dict[Op, int] = {
     "param": PARAM, "unless_set": PARAM, "var": STATE, "draw": DRAW, "query": QUERY,
-    "duration": DURATION, "place": PLACE,
+    "duration": DURATION, "place": PLACE, "time": TIME,
 }  # fmt: skip
 
 
@@ -86,6 +89,8 @@ OPERATORS: Mapping[Op, Definition] = {
     "sqrt": Definition(operators.square_root, "real"),
     "exp": Definition(operators.exponential, "real"),
     "log": Definition(operators.logarithm, "real"),
+    "sin": Definition(operators.sine, "real"),
+    "cos": Definition(operators.cosine, "real"),
     "factorial": Definition(operators.factorial, "int"),
     "choose": Definition(operators.choose, "int"),
     "whole": Definition(operators.whole, "int"),

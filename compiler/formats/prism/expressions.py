@@ -179,6 +179,8 @@ class Expressions:
                 return _Piece(f"(1 - {texts[0]} <= {0.5 * ROUND_OFF!r} ? 0.0 : 1.0 - {texts[0]})")
             case "log" | "factorial" | "choose" | "draw" | "query" | "duration" | "place" | "unless_set":
                 raise NotExpressible
+            case "sin" | "cos" | "time":
+                raise NotExpressible
             case "mod" | "const" | "var" | "param" | "fault":
                 raise AssertionError(f"{term} is written by `_write` itself")
             case _:
