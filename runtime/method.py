@@ -3,11 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.measures import Query
+from sojourn.compiler.ir.model import Flat
 from sojourn.compiler.ir.terms import Term
 from sojourn.compiler.markov.exploration import StateSpace
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
@@ -92,8 +93,11 @@ class Method(Protocol):
     def kind(self) -> MethodKind:
         """The `--method` that selects it, and the word that its results carry."""
 
-    def assess(self, instance: Instance, query: Query, options: Options) -> Decline | Offer:
-        """Judge from the model's text and parameters alone. This must cost next to nothing."""
+    def assess(self, instance: Instance, query: Query, options: Options) -> Decline | Offer | None:
+        """Judge from the model's text and parameters alone. This must cost next to nothing.
+
+        None if the query is of a kind that is another method's subject, so that there is nothing to explain.
+        """
 
     def solve(self, task: Task) -> Solution:
         """Answer queries that were offered for.
@@ -101,6 +105,16 @@ class Method(Protocol):
         What the method turns out not to cover is a `NotCovered`, and what is past a limit a `TooLarge`,
         whether raised or given as an answer; the planner then tries another. Any other refusal is final.
         """
+
+
+TimeKind = Literal["homogeneous", "varying", "discrete"]
+
+
+def time_kind(flat: Flat, query: Query | None = None) -> TimeKind:
+    """How time passes for this query. Each kind has exact methods of its own."""
+    if flat.is_discrete:
+        return "discrete"
+    return "varying" if flat.reads_time or (query and query.reads_time) else "homogeneous"
 
 
 def real_state_decline(instance: Instance, lacking: str) -> Decline | None:

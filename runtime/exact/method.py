@@ -9,7 +9,7 @@ from sojourn.runtime.exact.chain import size_bound
 from sojourn.runtime.exact.qualitative import stand_ins
 from sojourn.runtime.exact.solver import Exact
 from sojourn.runtime.measures import answering
-from sojourn.runtime.method import Decline, Offer, Solution, Task, real_state_decline
+from sojourn.runtime.method import Decline, Offer, Solution, Task, real_state_decline, time_kind
 from sojourn.runtime.options import MethodKind, Options
 
 _SECONDS_PER_STATE = 5e-6
@@ -28,8 +28,10 @@ class StateSpaceMethod:
     name = "listing the states"
     kind: MethodKind = "exact"
 
-    def assess(self, instance: Instance, query: Query, options: Options) -> Decline | Offer:
+    def assess(self, instance: Instance, query: Query, options: Options) -> Decline | Offer | None:
         """The ranges only bound the number of states, so exploration has the last word on size."""
+        if time_kind(instance.flat, query) != "homogeneous":
+            return None
         if decline := real_state_decline(instance, "states to count"):
             return decline
         states = size_bound(instance)

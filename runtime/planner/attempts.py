@@ -1,7 +1,7 @@
 """One kind of method on one problem: who offers, what each may spend, and what comes of it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -102,8 +102,7 @@ class Attempts:
         """Explain what the methods of a kind would have said, had anything been left for them."""
         for method in METHODS:
             if method.kind == kind and self._explanation.is_wanted:
-                verdicts = {call: method.assess(problem.instance, call, self._options) for call in calls}
-                self._explanation.verdicts(method, verdicts)
+                self._explanation.verdicts(method, self._verdicts(method, problem, calls))
 
     def skip(self, queries: list[BoundQuery], refusal: SolveError) -> None:
         """Leave the queries to another kind of method, without trying the exact ones."""
@@ -147,12 +146,18 @@ class Attempts:
             if isinstance(refusal, TooLarge):
                 spending.too_large = refusal
 
+    def _verdicts(
+        self, method: Method, problem: Problem, calls: Iterable[Query]
+    ) -> dict[Query, Decline | Offer]:
+        """For those calls that are the method's subject."""
+        verdicts = {
+            call: method.assess(problem.instance, problem.call(call), self._options) for call in calls
+        }
+        return {call: verdict for call, verdict in verdicts.items() if verdict is not None}
+
     def _bid(self, method: Method, problem: Problem, queries: list[BoundQuery]) -> _Bid | None:
         """None if the method declines all the queries."""
-        verdicts = {
-            call: method.assess(problem.instance, problem.call(call), self._options)
-            for call in dict.fromkeys(query.query for query in queries)
-        }
+        verdicts = self._verdicts(method, problem, dict.fromkeys(query.query for query in queries))
         self._explanation.verdicts(method, verdicts)
         for call, verdict in verdicts.items():
             if isinstance(verdict, Decline):
@@ -161,7 +166,7 @@ class Attempts:
         offers = [verdict for verdict in verdicts.values() if isinstance(verdict, Offer)]
         if not offers:
             return None
-        offered = [query for query in queries if isinstance(verdicts[query.query], Offer)]
+        offered = [query for query in queries if isinstance(verdicts.get(query.query), Offer)]
         return _Bid(method, max(offers, key=lambda offer: offer.seconds), offered)
 
     def _allowance(

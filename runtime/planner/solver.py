@@ -20,7 +20,7 @@ from sojourn.grammar.base.machine import memory_capped
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.measures.combine import combine, queries_in, written_queries
 from sojourn.runtime.measures.requests import bind
-from sojourn.runtime.method import PointMeasures
+from sojourn.runtime.method import PointMeasures, time_kind
 from sojourn.runtime.options import (
     METHOD_KINDS,
     MethodKind,
@@ -114,7 +114,7 @@ class Solver:
         """By differentiating the solution itself; None where that cannot be done."""
         from sojourn.runtime.exact.slope import exact_slope
 
-        if call.duration or not call.function.is_smooth:
+        if call.duration or not call.function.is_smooth or time_kind(instance.flat, call) != "homogeneous":
             return None
         query = bind(call, instance.constants)
         problem = problem_alone(instance, query)
