@@ -18,7 +18,16 @@ from sojourn.specs import bundled
 LAYERS = ["grammar", "compiler", "runtime", "report"]
 STAGES = {
     "grammar": ["base", "spec", "prism editors"],
-    "compiler": ["ir", "analysis", "frontend", "jit", "codegen", "markov", "diffusion", "lint formats"],
+    "compiler": [
+        "ir",
+        "analysis",
+        "frontend",
+        "jit",
+        "codegen",
+        "markov",
+        "diffusion varying",
+        "lint formats",
+    ],
     "runtime": ["linear", "measures", "exact diffusion simulation", "planner", "studies"],
     "report": ["render", "sections"],
 }
