@@ -13,7 +13,9 @@ from sojourn.grammar.spec import syntax
 
 METHODS = ("auto", "exact", "diffusion", "simulate")
 
-MATH = signatures(abs="x", floor="x", ceil="x", sqrt="x", exp="x", log="x", factorial="n", choose="n k")
+MATH = signatures(
+    abs="x", floor="x", ceil="x", sqrt="x", exp="x", log="x", sin="x", cos="x", factorial="n", choose="n k"
+)
 """Each has the name of its operator."""
 LENGTH = Signature(("list",))
 FOLDS: Mapping[str, Operator] = {
@@ -28,7 +30,8 @@ DURATION_ARGUMENTS: Mapping[str, Literal["condition", "events", "queues"]] = {
 }  # fmt: skip
 """What each of their arguments must be."""
 PLACE_NAME = "place"
-"""The one built-in value: where in its queue the job is whose stay is measured."""
+"""Where in its queue the job is whose stay is measured."""
+TIME_NAME, PI_NAME = "time", "pi"
 
 Family = Literal["math", "length", "fold", "draw", "time", "duration", "measure"]
 """The functions of one family are checked and lowered alike."""

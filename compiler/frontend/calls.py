@@ -6,7 +6,7 @@ from typing import assert_never
 
 from sojourn.compiler.frontend import builtins, types
 from sojourn.compiler.frontend.builtins import match_arguments
-from sojourn.compiler.frontend.context import restricted
+from sojourn.compiler.frontend.context import MOMENT, restricted
 from sojourn.compiler.frontend.durations import lower_duration
 from sojourn.compiler.frontend.expressions import Lowering, Scope
 from sojourn.compiler.frontend.measures import lower_query, lower_slope
@@ -14,7 +14,7 @@ from sojourn.compiler.ir.draws import DRAWS, Listed
 from sojourn.compiler.ir.measures import MEASURE_TABLE
 from sojourn.compiler.ir.model import Draw, Row, Value, leaves
 from sojourn.compiler.ir.signature import Signature
-from sojourn.compiler.ir.terms import DURATION, PARAM, STATE, Term, apply, constant, is_operator
+from sojourn.compiler.ir.terms import DURATION, STATE, Term, apply, constant, is_operator
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.spec import syntax as s
 
@@ -131,7 +131,7 @@ def _draw(lowering: Lowering, call: s.Call, scope: Scope) -> Term:
     lists = []
     for name, rank in zip(law.signature.required, law.ranks, strict=True):
         value = numbers(lowering, given[name], scope, rank)
-        lists.append(leaves(restricted(value, given[name], PARAM | STATE, "a draw's argument")))
+        lists.append(leaves(restricted(value, given[name], MOMENT, "a draw's argument")))
     if isinstance(law.sizes, Listed) and len(lists[0]) != len(lists[1]):
         sizes, chances = law.signature.required
         raise SpecError.at(call.span, f"`{law.name}` needs as many {chances} as {sizes}")

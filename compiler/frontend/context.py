@@ -3,12 +3,16 @@
 from typing import TypeVar
 
 from sojourn.compiler.ir.model import Row, leaves
-from sojourn.compiler.ir.terms import DRAW, DURATION, PLACE, QUERY, STATE, Term
+from sojourn.compiler.ir.terms import DRAW, DURATION, PARAM, PLACE, QUERY, STATE, TIME, Term
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.spec import syntax
 
+MOMENT = PARAM | STATE | TIME
+"""What a rate, a guard or a reward may depend on."""
+
 _V = TypeVar("_V", bound=Term | Row)
 _LONGEST_QUOTE = 40
+_WHERE_TIME_GOES = "rates, guards, chances and what is measured can"
 
 
 def quoted(node: syntax.Node) -> str:
@@ -43,6 +47,9 @@ def need_only(uses: int, written: syntax.Node, allowed: int, place: str, state_f
         measure_fix = "put it inside `mean(...)`, `prob(...)` or another measure function"
         fix = measure_fix if allowed & QUERY else state_fix
         raise SpecError.at(written.span, f"{place} cannot depend on the state", fix)
+    if excess & TIME:
+        fix = "put it inside a measure function" if allowed & QUERY else state_fix or _WHERE_TIME_GOES
+        raise SpecError.at(written.span, f"{place} cannot depend on `time`", fix)
 
 
 def _instead_of_mean_time(written: syntax.Node) -> str:

@@ -6,20 +6,21 @@ from dataclasses import replace
 from typing import Any, assert_never
 
 from sojourn.compiler.frontend import types
-from sojourn.compiler.frontend.builtins import PLACE_NAME
+from sojourn.compiler.frontend.builtins import PI_NAME, PLACE_NAME, TIME_NAME
 from sojourn.compiler.frontend.calls import lower_call
-from sojourn.compiler.frontend.context import restricted
+from sojourn.compiler.frontend.context import MOMENT, restricted
 from sojourn.compiler.frontend.durations import SharedDurations
 from sojourn.compiler.frontend.events import EventLowering, state_value
 from sojourn.compiler.frontend.expressions import Lowering, Scope, ValueFault
 from sojourn.compiler.frontend.names import unknown
 from sojourn.compiler.frontend.namespaces import Names
 from sojourn.compiler.frontend.queues import QueueLowering
+from sojourn.compiler.ir.ageing import without_long_run
 from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.model import Flat, Policy, Row, Value, Variable, leaves
 from sojourn.compiler.ir.parameters import unmet
-from sojourn.compiler.ir.terms import DURATION, FALSE, PARAM, QUERY, STATE, TRUE, Term, apply, constant
+from sojourn.compiler.ir.terms import DURATION, FALSE, PARAM, QUERY, STATE, TIME, TRUE, Term, apply, constant
 from sojourn.grammar.base.diagnostics import SpecError, raise_all
 from sojourn.grammar.base.recursion import deep
 from sojourn.grammar.spec import syntax as s
@@ -28,6 +29,8 @@ _Named = s.Definition | s.Event | s.Queue | s.Measure
 _FIRST = (s.State, s.Policy, s.Event, s.Queue, s.Param, s.Require, s.Let, s.Threshold, s.Measure)
 """The order of lowering; other kinds follow. States lead, so that variables keep the order of the text."""
 _PLACE = Term("place", kind="int")
+_CHANGES = STATE | TIME | DURATION
+"""What a measure cannot be made of directly."""
 
 
 class Flattener:
@@ -35,7 +38,8 @@ class Flattener:
 
     def __init__(self, names: Names, constants: Evaluator, lists: Mapping[str, list[Any]]) -> None:
         self.names = names
-        self.flat = Flat(names.symbols)
+        self.flat = Flat(names.symbols, is_discrete=names.is_discrete)
+        self._time = Term("time", kind="int" if names.is_discrete else "real")
         self.lowering = Lowering(self, constants, lower_call)
         self._lists = lists
         self._meanings: dict[s.Named, Value | SpecError | None] = {}
@@ -64,6 +68,8 @@ class Flattener:
         queues = QueueLowering(self.lowering, [(event, label) for event, label, _ in self._event_members])
         for queue, label, scope in self._queue_members:
             attempt(self._add_queue, queues, queue, label, scope)
+        if not faults:
+            raise_all(without_long_run(self.flat))
         certain = [error for error in faults if not isinstance(error, ValueFault)]
         raise_all(diagnostic for error in certain for diagnostic in error.diagnostics)
         if faults:
@@ -81,11 +87,15 @@ class Flattener:
             if isinstance(declared, s.Let) and declared.arguments:
                 raise types.not_a_value(use, declared)
             meaning = self._meaning(declared)
-            if measure and scope.in_measure and any(t.uses & (STATE | DURATION) for t in leaves(meaning)):
+            if measure and scope.in_measure and any(each.uses & _CHANGES for each in leaves(meaning)):
                 return self._meaning(measure)
             return meaning
         if measure:
             return self._meaning(measure)
+        if use.name == TIME_NAME:
+            return self._time
+        if use.name == PI_NAME:
+            return constant(math.pi, use.span)
         if use.name in names.events:
             raise types.event_as_value(use, scope.in_measure)
         if use.name in names.queues:
@@ -155,7 +165,9 @@ class Flattener:
                 self._declare_coefficient(each)
             case s.Method():
                 self._declare_method(each)
-            case s.Title() | s.Note() | s.Study():
+            case s.Period():
+                self.flat.period = self._number(each.length, Scope(), PARAM, "a period")
+            case s.Title() | s.Note() | s.Slots() | s.Study():
                 pass
             case _:
                 assert_never(each)
@@ -220,7 +232,7 @@ class Flattener:
             case s.Let():
                 return self.lowering.value(declared.value, scope)
             case s.Threshold():
-                return self._condition(declared.condition, scope, PARAM | STATE, "a threshold")
+                return self._condition(declared.condition, scope, MOMENT, "a threshold")
             case s.Measure():
                 return self._number(
                     declared.value, replace(scope, in_measure=True), PARAM | QUERY, "a measure"
@@ -265,8 +277,8 @@ class Flattener:
     def _complete(self, declared: s.State | s.Policy, position: int, scope: Scope) -> None:
         """The parts of a state or policy that may name other variables."""
         if isinstance(declared, s.Policy):
-            on = self._condition(declared.on, scope, PARAM | STATE, "a policy")
-            off = self._condition(declared.off, scope, PARAM | STATE, "a policy")
+            on = self._condition(declared.on, scope, MOMENT, "a policy")
+            off = self._condition(declared.off, scope, MOMENT, "a policy")
             self.flat.policies.append(Policy(position, on, off))
         elif declared.initial:
             variable = self.flat.variables[position]
@@ -279,7 +291,8 @@ class Flattener:
             self.flat.variables[position] = replace(variable, initial=initial)
 
     def _add_event(self, event: s.Event, label: str, scope: Scope) -> None:
-        self.flat.events.append(EventLowering(self.lowering, self.flat, scope).event(event, label))
+        lowering = EventLowering(self.lowering, self.flat, scope, self.names.events)
+        self.flat.events.append(lowering.event(event, label))
 
     def _add_queue(self, queues: QueueLowering, queue: s.Queue, label: str, scope: Scope) -> None:
         self.flat.queues.append(queues.queue(queue, label, scope))

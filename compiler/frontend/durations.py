@@ -3,13 +3,13 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
-from sojourn.compiler.frontend.context import quoted, restricted
+from sojourn.compiler.frontend.context import MOMENT, quoted, restricted
 from sojourn.compiler.frontend.expressions import Lowering, Scope, ValueFault
 from sojourn.compiler.ir.durations import Duration, is_duration_kind
 from sojourn.compiler.ir.evaluation import outside
 from sojourn.compiler.ir.measures import OfDuration
 from sojourn.compiler.ir.simplify import rewritten
-from sojourn.compiler.ir.terms import DURATION, PARAM, PLACE, STATE, Term, walk
+from sojourn.compiler.ir.terms import DURATION, PLACE, Term, walk
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.base.source import Span
 from sojourn.grammar.spec import syntax as s
@@ -55,13 +55,13 @@ def lower_duration(lowering: Lowering, call: s.Call, given: Mapping[str, s.Expr]
     queues: tuple[int, ...] = ()
     ending = None
     if call.name != "stay":
-        ending = condition("c", scope, PARAM | STATE)
+        ending = condition("c", scope, MOMENT)
     else:
         queues = tuple(sorted(declarations.queue_positions(given["q"], scope)))
         if not queues:
             raise ValueFault.at(given["q"].span, f"a stay needs a queue, and {quoted(given['q'])} has none")
         if "until" in given:
-            ending = condition("until", declarations.with_place(scope), PARAM | STATE | PLACE)
+            ending = condition("until", declarations.with_place(scope), MOMENT | PLACE)
     duration = Duration(call.name, call.span, ending, queues, events("begun_by"), events("ended_by"))
     return Term("duration", span=call.span, value=declarations.shared(duration))
 

@@ -1,12 +1,14 @@
 """Lowers one event: its guard, timing and outcomes."""
 
+from collections.abc import Mapping
 from typing import assert_never
 
 from sojourn.compiler.frontend.calls import numbers
-from sojourn.compiler.frontend.context import quoted, restricted
+from sojourn.compiler.frontend.context import MOMENT, quoted, restricted
 from sojourn.compiler.frontend.expressions import Lowering, Scope
 from sojourn.compiler.frontend.names import free_names
-from sojourn.compiler.frontend.times import match_time
+from sojourn.compiler.frontend.times import geometric_chance, match_time
+from sojourn.compiler.frontend.timings import check_restart, check_timing
 from sojourn.compiler.frontend.types import not_held
 from sojourn.compiler.ir.distributions import TIMES
 from sojourn.compiler.ir.draws import DRAWS
@@ -18,34 +20,39 @@ from sojourn.grammar.spec import syntax as s
 
 
 class EventLowering:
-    """Lowers one member of an event's family, whose indices are in `scope`."""
+    """Lowers one member of an event's family, whose indices are in `scope`. `events` are all, by name."""
 
-    def __init__(self, lowering: Lowering, flat: Flat, scope: Scope) -> None:
+    def __init__(self, lowering: Lowering, flat: Flat, scope: Scope, events: Mapping[str, s.Event]) -> None:
         self.lowering = lowering
         self.flat = flat
         self.scope = scope
+        self.events = events
 
     def event(self, written: s.Event, label: str) -> Event:
         """The event as terms. Raises a `SpecError` at the first part that is not allowed where it stands."""
         guard = TRUE
         if written.guard:
             condition = self.lowering.condition(written.guard, self.scope)
-            guard = restricted(condition, written.guard, PARAM | STATE, "a guard")
+            guard = restricted(condition, written.guard, MOMENT, "a guard")
         rate, clock = self._timing(written.timing)
         chances = self._chances(written.outcomes)
         outcomes = tuple(map(self._outcome, written.outcomes, chances))
         return Event(written.name, label, guard, rate, clock, outcomes, written.span)
 
-    def _number(self, expr: s.Expr, place: str, allowed: int = PARAM | STATE) -> Term:
+    def _number(self, expr: s.Expr, place: str, allowed: int = MOMENT) -> Term:
         return restricted(self.lowering.number(expr, self.scope), expr, allowed, place)
 
-    def _timing(self, timing: s.Rate | s.After | None) -> tuple[Term | None, Clock | None]:
+    def _timing(self, timing: s.Timing | None) -> tuple[Term | None, Clock | None]:
         """The rate, or the speed and the clock. An instant event has neither."""
+        if timing:
+            check_timing(timing, self.flat.is_discrete)
         match timing:
             case None:
                 return None, None
             case s.Rate():
                 return self._rate(timing)
+            case s.Chance():
+                return self._number(timing.chance, "a chance"), None
             case s.After():
                 return self._after(timing)
             case _:
@@ -61,8 +68,11 @@ class EventLowering:
             "gamma", (ONE, scv), copies=ONE, resume=True, span=timing.scv.span, is_implied=True
         )
 
-    def _after(self, timing: s.After) -> tuple[Term, Clock]:
+    def _after(self, timing: s.After) -> tuple[Term, Clock | None]:
         time = timing.time
+        if self.flat.is_discrete and (chance := geometric_chance(time)):
+            # Such a count has no memory, so it ends with the same chance in every slot.
+            return self._number(chance, "a time", PARAM), None
         if not isinstance(time, s.Call) or time.name not in TIMES:
             message = f"`after` needs a distribution, and {quoted(time)} is not one"
             raise SpecError.at(time.span, message, _instead_of(time))
@@ -121,7 +131,19 @@ class EventLowering:
         draws = tuple(
             term.value for term in walk(update.value for update in updates.values()) if term.op == "draw"
         )
-        return Outcome(chance, tuple(updates.values()), draws, tuple(checks), outcome.span)
+        restarts = self._restarted(outcome.restarts)
+        return Outcome(chance, tuple(updates.values()), draws, tuple(checks), outcome.span, restarts)
+
+    def _restarted(self, restarts: tuple[s.Restart, ...]) -> tuple[int, ...]:
+        """The positions of the events that have a clock to draw afresh."""
+        positions: set[int] = set()
+        for restart in restarts:
+            members = self.lowering.declarations.event_positions(restart.events, self.scope)
+            self.lowering.spend(len(members), restart.span)
+            timing = check_restart(restart, self.events)
+            if not (isinstance(timing, s.After) and geometric_chance(timing.time)):
+                positions.update(members)
+        return tuple(sorted(positions))
 
     @deep
     def _targets(self, target: Term, written: s.Expr, when: Term) -> list[tuple[Term, Term]]:

@@ -11,7 +11,7 @@ from typing import assert_never
 
 from sojourn.compiler.frontend import builtins, types
 from sojourn.compiler.frontend.builtins import match_arguments
-from sojourn.compiler.frontend.context import need_only
+from sojourn.compiler.frontend.context import MOMENT, need_only
 from sojourn.compiler.frontend.namespaces import Names
 from sojourn.compiler.frontend.types import (
     ANY,
@@ -26,7 +26,7 @@ from sojourn.compiler.frontend.types import (
 )
 from sojourn.compiler.ir.draws import DRAWS
 from sojourn.compiler.ir.signature import Signature
-from sojourn.compiler.ir.terms import DRAW, DURATION, PARAM, QUERY, STATE
+from sojourn.compiler.ir.terms import DRAW, DURATION, PARAM, QUERY, STATE, TIME
 from sojourn.grammar.base import limits
 from sojourn.grammar.base.diagnostics import Diagnostic, SpecError
 from sojourn.grammar.base.recursion import deep
@@ -136,7 +136,7 @@ class Inference:
             case s.Policy():
                 return Type("bool", uses=STATE)
             case s.Threshold():
-                return self.placed(types.need_condition, each.condition, scope, PARAM | STATE, "a threshold")
+                return self.placed(types.need_condition, each.condition, scope, MOMENT, "a threshold")
             case s.Measure():
                 inner = replace(scope, in_measure=True)
                 return self.placed(types.need_number, each.value, inner, PARAM | QUERY, "a measure")
@@ -188,9 +188,13 @@ class Inference:
         measure = self.names.measures.get(use.name)
         if value and measure and scope.in_measure:
             # The name means the measure if the value is random, which may not be known.
-            return self.declared(measure) if self.declared(value).uses & (STATE | DURATION) else ANY
+            return self.declared(measure) if self.declared(value).uses & (STATE | TIME | DURATION) else ANY
         if meant := value or measure:
             return self.declared(meant)
+        if use.name == builtins.TIME_NAME:
+            return types.RUNNING_TIME
+        if use.name == builtins.PI_NAME:
+            return _NUMBER
         if use.name in self.names.events:
             raise types.event_as_value(use, scope.in_measure)
         if use.name in self.names.queues:
@@ -254,7 +258,7 @@ class Inference:
                 law = DRAWS[call.name]
                 ranks = dict(zip(law.signature.required, law.ranks, strict=True))
                 for name, expr in match_arguments(call, law.signature).items():
-                    self.placed(numbers_rule(ranks[name]), expr, scope, PARAM | STATE, "a draw's argument")
+                    self.placed(numbers_rule(ranks[name]), expr, scope, MOMENT, "a draw's argument")
                 return Type("number", uses=DRAW)
             case "duration" | "measure":
                 return self._type_of_measuring(self, call, scope)

@@ -6,12 +6,12 @@ from typing import assert_never
 
 from sojourn.compiler.frontend import builtins, types
 from sojourn.compiler.frontend.builtins import match_arguments
-from sojourn.compiler.frontend.context import need_only
+from sojourn.compiler.frontend.context import MOMENT, need_only
 from sojourn.compiler.frontend.inference import Inference, TypeScope
 from sojourn.compiler.frontend.measures import check_subject
 from sojourn.compiler.frontend.types import Type, list_of
 from sojourn.compiler.ir.measures import MEASURE_TABLE
-from sojourn.compiler.ir.terms import DURATION, PARAM, PLACE, QUERY, STATE
+from sojourn.compiler.ir.terms import DURATION, PARAM, PLACE, QUERY
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.base.recursion import deep
 from sojourn.grammar.spec import syntax as s
@@ -62,9 +62,9 @@ def _duration(inference: Inference, call: s.Call, scope: TypeScope) -> Type:
                 check_events(inference, expr, scope)
             case "condition" if name == "until":
                 inner = _with_place(inference, scope)
-                inference.placed(types.need_condition, expr, inner, PARAM | STATE | PLACE, place)
+                inference.placed(types.need_condition, expr, inner, MOMENT | PLACE, place)
             case "condition":
-                inference.placed(types.need_condition, expr, scope, PARAM | STATE, place)
+                inference.placed(types.need_condition, expr, scope, MOMENT, place)
             case _:
                 assert_never(takes)
     return Type("number", uses=DURATION)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, assert_never
 
-from sojourn.compiler.frontend.context import quoted, restricted
+from sojourn.compiler.frontend.context import MOMENT, quoted, restricted
 from sojourn.compiler.frontend.durations import of_duration, with_choices_made
 from sojourn.compiler.frontend.expressions import Lowering, Scope
 from sojourn.compiler.frontend.types import need_one_subject
@@ -58,7 +58,7 @@ def lower_query(lowering: Lowering, call: s.Call, given: dict[str, s.Expr], scop
 
 def lower_subject(lowering: Lowering, expr: s.Expr) -> Term | OfDuration:
     """What a `distribution` is of."""
-    term = restricted(lowering.scalar(expr, Scope()), expr, PARAM | STATE | DURATION, "a distribution")
+    term = restricted(lowering.scalar(expr, Scope()), expr, MOMENT | DURATION, "a distribution")
     term = with_choices_made(lowering, term)
     need_one_subject(term.uses, expr.span)
     return of_duration(term, None, expr.span) if term.uses & DURATION else term

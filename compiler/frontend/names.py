@@ -17,7 +17,8 @@ def resolve_names(declarations: tuple[s.Declaration, ...]) -> Names:
     """The declared names. All faults in them are raised together."""
     errors: list[Diagnostic] = []
     symbols = {name: None for each in declarations if isinstance(each, s.State) for name in each.symbols}
-    names = Names({}, {}, {}, {}, tuple(symbols))
+    is_discrete = any(isinstance(each, s.Slots) for each in declarations)
+    names = Names({}, {}, {}, {}, tuple(symbols), is_discrete)
     for each in declarations:
         if isinstance(each, s.Named):
             errors += _declare(each, names, symbols)
@@ -96,6 +97,10 @@ def _once_only(each: s.Declaration) -> str | None:
         return each.which
     if isinstance(each, s.Title):
         return "model"
+    if isinstance(each, s.Period):
+        return "period"
+    if isinstance(each, s.Slots):
+        return "time discrete"
     return "method" if isinstance(each, s.Method) else None
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from sojourn.compiler.frontend.builtins import FAMILIES, PLACE_NAME
+from sojourn.compiler.frontend.builtins import FAMILIES, PI_NAME, PLACE_NAME, TIME_NAME
 from sojourn.compiler.frontend.context import quoted
 from sojourn.grammar.base.diagnostics import SpecError, suggestion
 from sojourn.grammar.spec import syntax as s
@@ -19,12 +19,14 @@ class Names:
     measures: dict[str, s.Measure]
     symbols: tuple[str, ...]
     """The values of all named states."""
+    is_discrete: bool = False
+    """Whether `time` counts slots."""
 
     def knows(self, use: s.Name | s.Call) -> bool:
         """Whether anything has this name, even if it does not fit the place."""
         if isinstance(use, s.Call):
             return use.name in FAMILIES or use.name in self.values
-        groups = (self.values, self.measures, self.events, self.queues, self.symbols)
+        groups = (self.values, self.measures, self.events, self.queues, self.symbols, (TIME_NAME, PI_NAME))
         return any(use.name in group for group in groups) or self.is_place(use.name)
 
     def is_place(self, name: str) -> bool:

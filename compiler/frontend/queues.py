@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TypeVar, assert_never
 
-from sojourn.compiler.frontend.context import restricted
+from sojourn.compiler.frontend.context import MOMENT, restricted
 from sojourn.compiler.frontend.expressions import Lowering, Scope
 from sojourn.compiler.ir.model import Joins, Queue, Takes
 from sojourn.compiler.ir.terms import PARAM, STATE, Term, walk
@@ -24,7 +24,7 @@ class QueueLowering:
 
     def queue(self, written: s.Queue, label: str, scope: Scope) -> Queue:
         """One member of a family, whose indices are in `scope`."""
-        count = self._number(written.count, scope, "a queue's count")
+        count = self._number(written.count, scope, "a queue's count", PARAM | STATE)
         takes: dict[int, Takes] = {}
         joins: dict[int, Joins] = {}
         for clause in written.clauses:
@@ -45,8 +45,8 @@ class QueueLowering:
         self._claim_clocks(takes, label)
         return Queue(label, count, takes, joins, written.span)
 
-    def _number(self, expr: s.Expr, scope: Scope, place: str) -> Term:
-        term = restricted(self._lowering.number(expr, scope), expr, PARAM | STATE, place)
+    def _number(self, expr: s.Expr, scope: Scope, place: str, allowed: int = MOMENT) -> Term:
+        term = restricted(self._lowering.number(expr, scope), expr, allowed, place)
         if any(part.op == "var" and part.kind == "real" for part in walk([term])):
             fix = "jobs are counted by a whole number, as in `state n: 0..inf`"
             raise SpecError.at(expr.span, f"{place} cannot depend on a real state", fix)

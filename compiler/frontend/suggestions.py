@@ -21,12 +21,14 @@ _OTHER_NAMES = {
     "constant": "deterministic det fixed const delay", "inf": "infinity infty oo",
     "stay": "sojourn sojourn_time response response_time wait waiting_time", "spell": "busy_period",
     "passage": "first_passage hitting_time lifetime", "density": "pdf", "place": "position pos rank",
+    "time": "t now clock", "sin": "sine", "cos": "cosine", "pi": "π",
 }  # fmt: skip
 """What other tools call a built-in."""
 _FORMULAS = {
     "pow": ("x^y", "abs"), "power": ("x^y", "abs"), "mod": ("a % b", "abs"),
     "round": ("floor(x + 0.5)", "floor"), "log10": ("log(x) / log(10)", "log"),
     "log2": ("log(x) / log(2)", "log"), "log1p": ("log(1 + x)", "log"), "expm1": ("exp(x) - 1", "exp"),
+    "tan": ("sin(x) / cos(x)", "sin"),
     "ifelse": ("if c then a else b", "abs"), "median": ("quantile(x, 0.5)", "quantile"),
     "std": ("sqrt(var(x))", "var"), "sd": ("sqrt(var(x))", "var"), "stdev": ("sqrt(var(x))", "var"),
     "stddev": ("sqrt(var(x))", "var"), "cdf": ("prob(x <= t)", "prob"), "ccdf": ("prob(x > t)", "prob"),
@@ -126,6 +128,9 @@ def _values(path: list[s.Node], names: Names) -> Iterator[str]:
         return
     yield from (each.name for each in declared)
     yield from _CONSTANTS
+    yield builtins.PI_NAME
+    if _takes_states(path, slot):
+        yield builtins.TIME_NAME
     if slot and slot.reads_place and names.is_place(builtins.PLACE_NAME):
         yield builtins.PLACE_NAME
     yield from (binder.name for node in path if isinstance(node, s.Named | s.Fold) for binder in node.binders)
@@ -144,9 +149,10 @@ def _enclosure(path: list[s.Node], names: Names) -> Slot | None:
 
 
 def _is_in_events(path: list[s.Node], slot: Slot | None) -> bool:
-    """Whether the use is in an argument or a queue's clause, where that names events."""
+    """Whether the use is in an argument, a queue's clause or a `restart`, where that names events."""
     in_clause = any(
-        isinstance(node, s.Takes | s.Joins) and node.events is child for node, child in pairwise(path)
+        isinstance(node, s.Takes | s.Joins | s.Restart) and node.events is child
+        for node, child in pairwise(path)
     )
     return in_clause or bool(slot and slot.takes == "events")
 

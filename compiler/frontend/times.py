@@ -2,6 +2,7 @@
 
 from sojourn.compiler.frontend.builtins import match_arguments
 from sojourn.compiler.ir.distributions import BY_NAME, TIMES, Distribution
+from sojourn.compiler.ir.draws import DRAWS
 from sojourn.grammar.base.diagnostics import SpecError, suggestion
 from sojourn.grammar.spec import syntax as s
 
@@ -27,6 +28,14 @@ def match_time(call: s.Call) -> tuple[Distribution, dict[str, s.Expr]]:
         return first, match_arguments(call, first)
     _check_unmixed(call, second, telling.name, usage)
     return second, match_arguments(call, second)
+
+
+def geometric_chance(time: s.Expr) -> s.Expr | None:
+    """The p of `geometric(p)`, which is a time where time is discrete. None for any other expression."""
+    if not (isinstance(time, s.Call) and time.name == "geometric"):
+        return None
+    (chance,) = match_arguments(time, DRAWS[time.name].signature).values()
+    return chance
 
 
 def _check_unmixed(call: s.Call, form: Distribution, telling: str, usage: str) -> None:

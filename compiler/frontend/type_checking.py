@@ -10,11 +10,11 @@ from dataclasses import replace
 from typing import assert_never
 
 from sojourn.compiler.frontend import types
-from sojourn.compiler.frontend.context import quoted
+from sojourn.compiler.frontend.context import MOMENT, quoted
 from sojourn.compiler.frontend.inference import Inference, TypeScope
 from sojourn.compiler.frontend.measure_types import check_events, type_of_measuring
 from sojourn.compiler.frontend.namespaces import Names
-from sojourn.compiler.frontend.times import match_time
+from sojourn.compiler.frontend.times import geometric_chance, match_time
 from sojourn.compiler.frontend.types import Rule, Type, need_condition, need_number, numbers_rule
 from sojourn.compiler.ir.distributions import TIMES
 from sojourn.compiler.ir.terms import DRAW, DURATION, PARAM, QUERY, STATE
@@ -46,7 +46,7 @@ def _check(inference: Inference, each: s.Declaration) -> None:
         case s.Policy():
             scope = _inside(inference, each)
             for condition in (each.on, each.off):
-                inference.placed(need_condition, condition, scope, PARAM | STATE, "a policy")
+                inference.placed(need_condition, condition, scope, MOMENT, "a policy")
         case s.Event():
             _check_event(inference, each)
         case s.Queue():
@@ -69,7 +69,9 @@ def _check(inference: Inference, each: s.Declaration) -> None:
         case s.Distribution():
             _check_inputs(inference, each.settings, ())
             _check_distribution(inference, each)
-        case s.Title() | s.Note():
+        case s.Period():
+            inference.placed(need_number, each.length, TypeScope(), PARAM, "a period")
+        case s.Title() | s.Note() | s.Slots():
             pass
         case _:
             assert_never(each)
@@ -116,12 +118,12 @@ def _held_by(label: str, variable: Type) -> Rule:
 def _check_event(inference: Inference, event: s.Event) -> None:
     scope = _inside(inference, event)
 
-    def number(expr: s.Expr | None, place: str, allowed: int = PARAM | STATE) -> None:
+    def number(expr: s.Expr | None, place: str, allowed: int = MOMENT) -> None:
         if expr:
             inference.placed(need_number, expr, scope, allowed, place)
 
     if event.guard:
-        inference.placed(need_condition, event.guard, scope, PARAM | STATE, "a guard")
+        inference.placed(need_condition, event.guard, scope, MOMENT, "a guard")
     match event.timing:
         case s.Rate():
             number(event.timing.rate, "a rate")
@@ -130,6 +132,8 @@ def _check_event(inference: Inference, event: s.Event) -> None:
             _check_time(inference, event.timing.time, scope)
             number(event.timing.speed, "a speed")
             number(event.timing.copies, "`copies`")
+        case s.Chance():
+            number(event.timing.chance, "a chance")
         case None:
             pass
         case _:
@@ -138,10 +142,15 @@ def _check_event(inference: Inference, event: s.Event) -> None:
         number(outcome.chance, "a chance")
         for update in outcome.updates:
             _check_update(inference, update, scope)
+        for restart in outcome.restarts:
+            check_events(inference, restart.events, scope)
 
 
 def _check_time(inference: Inference, time: s.Expr, scope: TypeScope) -> None:
     try:
+        if inference.names.is_discrete and (chance := geometric_chance(time)):
+            inference.placed(need_number, chance, scope, PARAM, "a time")
+            return
         if not isinstance(time, s.Call) or time.name not in TIMES:
             raise SpecError.at(time.span, f"`after` needs a distribution, and {quoted(time)} is not one")
         distribution, given = match_time(time)
@@ -181,7 +190,7 @@ def _check_queue(inference: Inference, queue: s.Queue) -> None:
     for clause in queue.clauses:
         check_events(inference, clause.events, scope)
         for place in (clause.first, clause.last) if isinstance(clause, s.Takes) else (clause.place,):
-            inference.placed(need_number, place, scope, PARAM | STATE, "a place")
+            inference.placed(need_number, place, scope, MOMENT, "a place")
 
 
 def _check_distribution(inference: Inference, study: s.Distribution) -> None:
@@ -189,7 +198,7 @@ def _check_distribution(inference: Inference, study: s.Distribution) -> None:
         types.need_scalar(found, written)
         types.need_one_subject(found.uses, written.span)
 
-    inference.placed(has_a_law, study.subject, TypeScope(), PARAM | STATE | DURATION, "a distribution")
+    inference.placed(has_a_law, study.subject, TypeScope(), MOMENT | DURATION, "a distribution")
     if study.at:
         inference.placed(need_number, study.at, TypeScope(), PARAM, "`at`")
 

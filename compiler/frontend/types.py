@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 from sojourn.compiler.frontend.context import quoted
 from sojourn.compiler.ir.model import Row, Value
-from sojourn.compiler.ir.terms import DURATION, PLACE, STATE, Kind
+from sojourn.compiler.ir.terms import DURATION, PLACE, STATE, TIME, Kind
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.base.source import Span
 from sojourn.grammar.spec import syntax as s
@@ -46,6 +46,7 @@ class Type(NamedTuple):
 
 
 ANY = Type("any")
+RUNNING_TIME = Type("number", uses=TIME)
 JOB_PLACE = Type("number", uses=PLACE)
 _ANY_LIST = Type("any", rank=1)
 
@@ -229,6 +230,8 @@ def need_one_subject(uses: int, span: Span) -> None:
             "a duration cannot be mixed with the state, which changes while it lasts",
             "to keep only some durations, give them `begun_by = e` or `ended_by = e`",
         )
+    if uses & DURATION and uses & TIME:
+        raise SpecError.at(span, "a duration cannot be mixed with `time`, which changes while it lasts")
 
 
 def not_callable(call: s.Call, meaning: Type) -> SpecError:

@@ -11,6 +11,7 @@ from sojourn.grammar.base.source import Span
 from sojourn.grammar.spec import syntax as s
 
 _Binders = tuple[s.Binder, ...]
+_Changes = tuple[s.Update | s.Restart, ...]
 _Exprs = tuple[s.Expr, ...]
 _Ranges = tuple[s.Range, ...]
 _Settings = tuple[s.Setting, ...] | None
@@ -110,6 +111,15 @@ class Builder(ExpressionBuilder):
     def method(self, name: Word, settings: _Settings) -> s.Method:
         return s.Method(name.span, str(name), settings or ())
 
+    def period(self, length: s.Expr) -> s.Period:
+        return s.Period(length.span, length)
+
+    def slots(self, word: Word) -> s.Slots:
+        if word != "discrete":
+            fix = "time is continuous unless a spec says `time discrete`"
+            raise SpecError.at(word.span, f"only `discrete` can follow `time` here, and not `{word}`", fix)
+        return s.Slots(word.span)
+
     def coefficient(self, which: Word, state: Word, value: s.Expr) -> s.Coefficient:
         return s.Coefficient(which.span, "drift" if which == "drift" else "variance", self.name(state), value)
 
@@ -135,7 +145,7 @@ class Builder(ExpressionBuilder):
         name: Word,
         binders: _Binders,
         guard: s.Expr | None,
-        timing: s.Rate | s.After | None,
+        timing: s.Timing | None,
         *outcomes: s.Outcome,
     ) -> s.Event:
         return s.Event(name.span, str(name), binders, guard, timing, outcomes)
@@ -148,15 +158,20 @@ class Builder(ExpressionBuilder):
     ) -> s.After:
         return s.After(time.span, time, speed, copies, resume is not None)
 
+    def chance(self, chance: s.Expr) -> s.Chance:
+        return s.Chance(chance.span, chance)
+
     def instant(self) -> None:
         return None
 
     def outcome(
-        self, arrow: Word, updates: tuple[s.Update, ...], chance: s.Expr | None, otherwise: Word | None
+        self, arrow: Word, changes: _Changes, chance: s.Expr | None, otherwise: Word | None
     ) -> s.Outcome:
         if chance and otherwise:
             raise SpecError.at(otherwise.span, "an outcome takes `chance` or `otherwise`, not both")
-        return s.Outcome(arrow.span, updates, chance, otherwise is not None)
+        updates = tuple(each for each in changes if isinstance(each, s.Update))
+        restarts = tuple(each for each in changes if isinstance(each, s.Restart))
+        return s.Outcome(arrow.span, updates, chance, otherwise is not None, restarts)
 
     def skip(self, word: Word) -> tuple[()]:
         if word != "skip":
@@ -168,6 +183,9 @@ class Builder(ExpressionBuilder):
 
     def update(self, target: s.Expr, op: Word, value: s.Expr) -> s.Update:
         return s.Update(target.span.to(value.span), target, _UPDATES[op], value)
+
+    def restart(self, word: Word, events: s.Expr) -> s.Restart:
+        return s.Restart(word.span.to(events.span), events)
 
     def queue(self, name: Word, binders: _Binders, count: s.Expr, *clauses: s.Takes | s.Joins) -> s.Queue:
         return s.Queue(name.span, str(name), binders, count, clauses)

@@ -10,11 +10,11 @@ from sojourn.grammar.base.source import Source, Span
 RESERVED = frozenset("if then else and or not in true false inf real".split())
 DECLARATIONS = frozenset(
     """model note param let require state threshold policy event queue measure method drift
-    variance table plot optimum published distribution""".split()
+    variance table plot optimum published distribution period time""".split()
 )
 CLAUSES = frozenset(
     """when rate after instant scv speed copies resume chance otherwise on off show
-    vary with step minimize maximize subject to from takes joins at of""".split()
+    vary with step minimize maximize subject to from takes joins at of restart""".split()
 )
 KEYWORDS = RESERVED | DECLARATIONS | CLAUSES
 """All but the reserved ones may be names too."""

@@ -134,6 +134,8 @@ def _declaration(each: s.Declaration) -> list[str]:
             return [f"measure {each.name} =", *_pieces(each.value)]
         case s.Event():
             return _event(each)
+        case s.Period() | s.Slots():
+            raise AssertionError("an imported model is in continuous time, which it does not read")
         case s.Note() | s.Require() | s.Method() | s.Policy() | s.Queue() | s.Coefficient() | s.Study():
             raise AssertionError(f"an imported model has nothing like {each}")
         case _:

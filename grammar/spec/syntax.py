@@ -162,6 +162,18 @@ class Method(Described):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Period(Described):
+    """`period length`, after which `time` starts again from 0."""
+
+    length: Expr
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Slots(Described):
+    """`time discrete`."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Named(Described):
     """A declaration that introduces a name. Its span is that of the name; with binders it is a family."""
 
@@ -223,12 +235,21 @@ class Update(Node):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Restart(Node):
+    """`restart events`, which draws their clocks afresh."""
+
+    events: Expr
+    """A `Name`, or an `Index` of one."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Outcome(Node):
     """`-> updates`, ending in `chance p` or `otherwise` if the event has several."""
 
     updates: tuple[Update, ...]
     chance: Expr | None = None
     otherwise: bool = False
+    restarts: tuple[Restart, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -250,11 +271,21 @@ class After(Node):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Chance(Node):
+    """`chance p`, of firing in each slot."""
+
+    chance: Expr
+
+
+Timing = Rate | After | Chance
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Event(Named):
     """`event name when guard`, then its timing and its outcomes."""
 
     guard: Expr | None
-    timing: Rate | After | None
+    timing: Timing | None
     """None for `instant`."""
     outcomes: tuple[Outcome, ...]
 
@@ -355,7 +386,7 @@ class Distribution(Study):
 Definition = Param | Let | State | Threshold | Policy
 """The declarations of values, which share one name space. Events, queues and measures each have their own."""
 Declaration = (
-    Definition | Event | Queue | Measure | Title | Note | Require | Method | Coefficient
+    Definition | Event | Queue | Measure | Title | Note | Require | Method | Period | Slots | Coefficient
     | Sweep | Optimum | Published | Distribution
 )  # fmt: skip
 

@@ -112,12 +112,14 @@ def _domain(state: s.State) -> str:
     return rf"\{{{low}, \ldots, {high}\}}"
 
 
-def _timing(timing: s.Rate | s.After | None) -> list[str]:
+def _timing(timing: s.Timing | None) -> list[str]:
     match timing:
         case None:
             return [r"\;\text{at}\;\text{once}"]
         case s.Rate():
             return _phrase("at rate", timing.rate) + _phrase("with scv", timing.scv)
+        case s.Chance():
+            return _phrase("in each slot with chance", timing.chance)
         case s.After():
             pieces = _phrase("after", timing.time)
             pieces += _phrase("at speed", timing.speed) + _phrase("with copies", timing.copies)
@@ -146,7 +148,9 @@ def _clause(clause: s.Takes | s.Joins) -> list[str]:
 
 
 def _outcome(outcome: s.Outcome) -> list[str]:
-    *earlier, last = [_assignment(update) for update in outcome.updates] or [r"\text{no}\;\text{change}"]
+    changes = [_assignment(update) for update in outcome.updates]
+    changes += [rf"\text{{restart}}\;{tex.expression(restart.events)}" for restart in outcome.restarts]
+    *earlier, last = changes or [r"\text{no}\;\text{change}"]
     pieces = [*(piece + r",\;" for piece in earlier), last]
     pieces[0] = rf"\;\Rightarrow\; {pieces[0]}"
     if outcome.otherwise:

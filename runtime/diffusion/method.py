@@ -21,6 +21,8 @@ class DiffusionMethod:
         """For whole-number states it is an approximation with no known error, so it must be asked for."""
         is_real = any(variable.kind == "real" for variable in instance.flat.variables)
         if is_real or options.method == self.kind:
+            if query.reads_time:
+                return Decline(SolveError.at(query.span, "a diffusion's measures cannot read `time`"))
             return Offer(_SECONDS, "one variable")
         message = "no state is real, so a diffusion would only approximate this model"
         return Decline(SolveError.at(None, message, "ask for it with --method diffusion"))

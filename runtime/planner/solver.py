@@ -6,6 +6,7 @@ from typing import Any
 
 from sojourn.compiler.frontend.checked import CheckedModel
 from sojourn.compiler.frontend.overrides import Overrides
+from sojourn.compiler.ir.ageing import long_run_fault
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.measures import Query
 from sojourn.compiler.ir.terms import Term, constants_in
@@ -151,6 +152,8 @@ class Solver:
         point = PointMeasures(instance.constants, measures, aside=self.aside)
         for query in {query: None for term in measures.values() for query in queries_in(term)}:
             try:
+                if fault := long_run_fault(instance.flat, query):
+                    raise SpecError(fault)
                 if query.kind == "slope":
                     from sojourn.runtime.measures.slopes import slope
 

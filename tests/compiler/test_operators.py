@@ -14,7 +14,21 @@ from sojourn.compiler.ir.magnitudes import magnitudes
 from sojourn.compiler.ir.terms import OPERATORS, Operator, Term, apply, compute
 
 NUMBERS = [-2.5, -1.0, 0.0, 0.1 + 0.2, 0.3, 1.0, 3.0, 7.0]
-UNARY = {"neg", "abs", "not", "floor", "ceil", "sqrt", "exp", "log", "factorial", "whole", "rest"}
+UNARY = {
+    "neg",
+    "abs",
+    "not",
+    "floor",
+    "ceil",
+    "sqrt",
+    "exp",
+    "log",
+    "sin",
+    "cos",
+    "factorial",
+    "whole",
+    "rest",
+}
 
 
 def test_the_table_has_a_row_for_each_operator():
