@@ -16,18 +16,26 @@ class Factors(Protocol):
 
     They are analytic inside their stretch, but may be singular at its ends, as a Weibull hazard is at 0.
     Most models have a few. One whose rates do not separate into state and time has up to one for each edge.
+    A narrow pulse or cliff has stretches of its own, which are no wider than a few times its scale.
     """
 
     @property
     def count(self) -> int:
         """How many there are."""
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether none of them changes within the stretch. They need not be 1."""
+
     def at(self, times: Floats) -> Floats:
         """A row for each factor and a column for each value of `time`; at an end, the limit from inside."""
 
 
 class VaryingGraph(NamedTuple):
-    """Edge e has the rate `graph.weights[e]` times factor `factor[e]`. Neither is negative."""
+    """Edge e has the rate `graph.weights[e]` times factor `factor[e]`. Neither is negative.
+
+    Either may be 0 throughout, since stretches share their edges where they can, and even their `graph`.
+    """
 
     graph: Graph
     factor: Ints
@@ -58,7 +66,11 @@ class Jump(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """The chain from `begin` to `end`, which are values of `time`, and so lie within the period if any."""
+    """The chain from `begin` to `end`, which are values of `time`, and so lie within the period if any.
+
+    One with `begin == end` is a moment. No time passes in it, so its `moves` have no edges, but a target may
+    be met there. It lies between the two settlings at a switch, or at the horizon.
+    """
 
     begin: float
     end: float
