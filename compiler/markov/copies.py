@@ -136,6 +136,45 @@ class ByAge(Copies):
         return table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2]
 
 
+class Alternating(Copies):
+    """One copy of a general time that can be restarted. Its code is the *colour* of its life, or 0 for none.
+
+    A restart changes the colour, and each colour is a general clock of its own. So a restart is one life
+    that is dropped and another that begins, and a life goes on exactly where its colour stays.
+    """
+
+    COLOURS = (1, 2)
+
+    def __init__(self, phases: Phases, resume: bool) -> None:
+        super().__init__(phases, 1)
+        self._resume = resume
+
+    def count(self, running: int) -> float:
+        """See `Copies`."""
+        return len(self.codes(running))
+
+    def codes(self, running: int) -> Indices:
+        """See `Copies`."""
+        if running:
+            return np.array(self.COLOURS)
+        return np.array([0, *self.COLOURS] if self._resume else [0])
+
+    def advancing(self, running: int) -> Matrix:
+        """See `Copies`."""
+        return np.empty(0, int), np.empty(0, int), np.empty(0)
+
+    def along_edge(self, before: int, after: int, fires: bool, lost: int) -> Matrix:
+        """See `Copies`. A life that is not begun by a loss has the first colour."""
+        first, second = self.COLOURS
+        old = self.codes(before)
+        new = old * (not fires and not lost and bool(after or self._resume))
+        if after:
+            new[new == 0] = first
+            if lost:
+                new[old == first] = second
+        return np.arange(len(old)), np.searchsorted(self.codes(after), new), np.ones(len(old))
+
+
 class Multiset(Copies):
     """Only the number of copies in each phase, for copies that all run and are dropped all alike.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sojourn.compiler.ir.distributions import Phases
 from sojourn.compiler.ir.model import Event
-from sojourn.compiler.markov.copies import ByAge, Copies, Matrix, Multiset
+from sojourn.compiler.markov.copies import Alternating, ByAge, Copies, Matrix, Multiset
 from sojourn.compiler.markov.graph import Numbers, add_up, groups
 from sojourn.compiler.markov.vanishing import PHASE_CHANGE, Indices, Moves
 from sojourn.grammar.base import cost
@@ -39,7 +39,7 @@ def with_clock(
     cost.charge(_ENTRY_SECONDS * entries, f"following the phases of clocks through {sizes.sum():,} states")
     first = np.cumsum(sizes) - sizes
     counts = clock.most + 1
-    lost = np.minimum(moves.lost.get(event, np.zeros(len(own), int)), clock.most)
+    lost = _losses(moves, event, clock)
     parts = []
     for edges in groups(((before * counts + after) * counts + lost) * 2 + own):
         one = edges[0]
@@ -70,8 +70,22 @@ def with_clock(
         progress={other: column.repeat(sizes) for other, column in moves.progress.items()}
         | {event: progress},
         lost={other: np.append(column, 0)[origins] for other, column in moves.lost.items() if other != event},
+        restarts={other: np.append(column, False)[origins] for other, column in moves.restarts.items()},
     )
     return written, first
+
+
+def _losses(moves: Moves, event: int, clock: Copies) -> Indices:
+    """By edge, how many of the event's copies it drops, whether or not they are still enabled."""
+    lost: Indices = np.minimum(moves.lost.get(event, np.zeros(len(moves.events), int)), clock.most)
+    if event not in moves.restarts:
+        return lost
+    restarts = moves.restarts[event]
+    if isinstance(clock, Alternating):
+        # After its own firing either colour will do. Clocks that change theirs together make fewer nodes.
+        others = [column for other, column in moves.restarts.items() if other != event]
+        restarts = np.where(moves.events == event, np.any(others, axis=0), restarts)
+    return np.where(restarts, clock.most, lost)
 
 
 def several_general_copies(event: Event) -> NotCovered:
@@ -91,15 +105,18 @@ def speeds(moves: Moves, event: int, running: Indices) -> Numbers:
 def copies_for(moves: Moves, event: int, phases: Phases, resume: bool, running: Indices) -> Copies:
     """The simplest copies that will do for the event along these moves."""
     most = int(running.max())
-    if event in moves.lost:
-        return Multiset(phases, most) if most > 1 else ByAge(phases, most, resume=False)
-    after = running[moves.targets]
-    loses_copies = after < running[moves.sources] - (moves.events == event)
-    suspends = resume and bool(loses_copies.any())
-    drops_only_some = bool((loses_copies & (after > 0)).any())
-    return (
-        ByAge(phases, most, suspends) if most <= 1 or suspends or drops_only_some else Multiset(phases, most)
-    )
+    before, after = running[moves.sources], running[moves.targets]
+    unfired = before - (moves.events == event)
+    restarts = moves.restarts.get(event, np.zeros(len(before), bool))
+    loses_copies = (after < unfired) & ~restarts
+    suspends = resume and event not in moves.lost and bool(loses_copies.any())
+    may_be_held = (unfired > 0) | (suspends & (before == 0))
+    if phases is SINGLE_PHASE and (restarts & may_be_held & (after > 0)).any():
+        return Alternating(phases, suspends)
+    drops_only_some = event not in moves.lost and bool((loses_copies & (after > 0)).any())
+    if most <= 1 or suspends or drops_only_some:
+        return ByAge(phases, most, suspends)
+    return Multiset(phases, most)
 
 
 def _sizes(clock: Copies, running: Indices, max_states: int) -> Indices:

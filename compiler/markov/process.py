@@ -30,9 +30,13 @@ class WrittenClock(NamedTuple):
     """By site, the number of copies that run."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class GeneralClock:
-    """A clock whose time has no phases."""
+    """A clock whose time has no phases.
+
+    Its life goes on along any step between two nodes where it has `started`, but its own firing. An event
+    that can be restarted has two such clocks, which take turns: see `copies.Alternating`.
+    """
 
     event: int
     """Its position among the model's events."""
@@ -146,9 +150,9 @@ class Process:
                 self._firing_rates[position] = add_up(
                     moves.sources[own], moves.weights[own], len(moves.states)
                 )
-            elif own.any():
+            else:
                 assert isinstance(law, GeneralLaw), "any other time is a rate or has phases"
-                self.clocks.append(self._general_clock(position, law, moves))
+                self.clocks += self._general_clocks(position, law, moves)
         self.graph = moves.graph(~np.isin(moves.events, [clock.event for clock in self.clocks]))
         self._moves = moves
         self.start = moves.start
@@ -179,12 +183,18 @@ class Process:
         speed = phases.speeds(moves, position, by_node)
         return phases.with_clock(moves, position, copies, by_node, speed, max_states)[0].pruned()
 
-    def _general_clock(self, event: int, law: GeneralLaw, moves: Moves) -> GeneralClock:
+    def _general_clocks(self, event: int, law: GeneralLaw, moves: Moves) -> list[GeneralClock]:
+        """One for each colour in which the event fires."""
         rate = enabled_rate(self.space.instance.flat.events[event])
         speeds = self.space.evaluate(rate, self.space.instance.constants)[moves.states]
-        return GeneralClock.of(
-            event, law, moves.progress[event] > 0, moves.graph(moves.events == event), speeds
-        )
+        own = moves.events == event
+        colours = moves.progress[event]
+        return [
+            GeneralClock.of(
+                event, law, colours == colour, moves.graph(own & (colours[moves.sources] == colour)), speeds
+            )
+            for colour in np.unique(colours[moves.sources[own]])
+        ]
 
     def moves(self) -> Moves:
         """Every edge with its event, those of general clocks included."""

@@ -6,7 +6,7 @@ from sojourn.compiler.codegen.events import program_of
 from sojourn.compiler.ir.distributions import Exponential, Law, Phases
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.markov.frozen import Edges, Frozen
-from sojourn.compiler.markov.vanishing import Indices
+from sojourn.compiler.markov.vanishing import Indices, restarting_outcomes
 from sojourn.grammar.base.array_types import Flags, Floats
 
 _MOST_PHASES = 200
@@ -22,10 +22,12 @@ def sensitive_clocks(instance: Instance, frozen: Frozen) -> list[int]:
 
     A time does not if it is a renewal process that the phases do not depend on, or if nothing else changes
     the phase while it runs, so that the phases are semi-Markov. It does if it can be lost with its job.
+    Where any clock is restarted they all do, since its progress is a phase that the frozen chain hides.
     """
     edges = frozen.edges
     sensitive = []
     switches = (edges.source != edges.target) | edges.ends
+    has_restarts = any(_restarting(instance, edges, position).any() for position in instance.laws)
     for position, law in instance.laws.items():
         own, runs = _running(instance, frozen, position)
         clock = instance.flat.events[position].clock
@@ -34,7 +36,7 @@ def sensitive_clocks(instance: Instance, frozen: Frozen) -> list[int]:
         is_apart = unbroken and not switches[own].any()
         is_interrupted = (switches & ~own & runs[edges.rung, edges.source]).any()
         is_alone = _is_single(instance, position) and not is_interrupted
-        is_plain = (is_apart or is_alone) and position not in frozen.disturbed
+        is_plain = (is_apart or is_alone) and position not in frozen.disturbed and not has_restarts
         if not isinstance(law, Exponential) and own.any() and not is_plain:
             sensitive.append(position)
     return sensitive
@@ -68,6 +70,14 @@ def _running(instance: Instance, frozen: Frozen, position: int) -> tuple[Flags, 
     return own, runs
 
 
+def _restarting(instance: Instance, edges: Edges, position: int) -> Flags:
+    """By edge: whether it restarts the event's clock, and that has a memory."""
+    by_outcome = restarting_outcomes(instance).get(position)
+    if by_outcome is None:
+        return np.zeros(len(edges.outcome), bool)
+    return (edges.outcome >= 0) & by_outcome[edges.outcome]
+
+
 def _stand_in(law: Law) -> Phases:
     """An Erlang time, or a balanced hyperexponential one (Whitt, 1982), with the mean and about the scv."""
     if law.scv > 1:
@@ -88,6 +98,7 @@ def _split(instance: Instance, frozen: Frozen, position: int, stages: Phases) ->
     clock = instance.flat.events[position].clock
     assert clock
     dropped = ~own & (frozen.settled & ~runs)[edges.rung, edges.target] & (not clock.resume)
+    dropped |= ~own & _restarting(instance, edges, position)
     # A change of stage keeps the phase and the level, and comes at the speed of the clock.
     firing = edges.only(own)
     no = np.zeros(len(firing.rate), bool)

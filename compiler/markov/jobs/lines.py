@@ -84,6 +84,7 @@ class _Search:
         self._ranges = [range(a, b + 1) for a, b in zip(*(end.tolist() for end in self._held), strict=True)]
         self._speed = speeds(moves, position, self._held.width)
         self._offsets = np.searchsorted(moves.sources, np.arange(len(moves.states) + 1)).tolist()
+        self._restarts = moves.restarts.get(position, np.zeros(len(moves.events), bool))
         self._changes = np.column_stack(firings.changes[queue]).tolist()
         self._starts = [(phase, chance) for phase, chance in enumerate(phases.start.tolist()) if chance]
         self._sites: list[tuple[int, _Line]] = []
@@ -169,6 +170,8 @@ class _Search:
                 ]
                 if self._is_general and len(stay) < len(unfired):
                     moved = [_DROPPED]
+                if self._restarts[edge]:
+                    moved = []
                 for entered, chance in self._entered(target, tuple(moved)):
                     self._edges.append((number, entered, edge, first, last))
                     self._factors.append(rate * share * chance)
@@ -247,6 +250,7 @@ class _Search:
             states=old.moves.states[sites],
             progress=progress,
             lost={event: column * ~advances for event, column in split.moves.lost.items()},
+            restarts={event: column & ~advances for event, column in split.moves.restarts.items()},
         )
         return Firings(
             moves,

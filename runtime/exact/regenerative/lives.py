@@ -132,8 +132,8 @@ class Lives:
         moves.setdiag(0)
         self._moves = moves.tocoo()
         self._exits = process.graph.exit_rates()
-        self._fixed_stages: dict[int, _Stage] = {}
-        """By event, for the steady clocks, whose stages do not depend on the transform's argument."""
+        self._fixed_stages: dict[GeneralClock, _Stage] = {}
+        """For the steady clocks, whose stages do not depend on the transform's argument."""
         self.round_off = 0.0
         self.seconds = 0.0
         """The nominal cost of the polynomials in the last call of `at`."""
@@ -193,7 +193,7 @@ class Lives:
         for clock, counts in self._clocks:
             running = clock.speed > 0
             ending, spending = counts.coefficients(s / clock.speed.max())
-            stage = self._fixed_stages.get(clock.event)
+            stage = self._fixed_stages.get(clock)
             if stage is None:
                 stage = self._stage(self._steps(replaced, blocks), diagonal, clock, counts, s, len(ending))
             if not is_paid:
@@ -237,7 +237,7 @@ class Lives:
         powers = counts.powers(jump, leaving.sum(axis=1), terms)
         stage = _Stage(powers, clock.firing_chances(running), leaving, collect)
         if clock.is_steady:
-            self._fixed_stages[clock.event] = stage
+            self._fixed_stages[clock] = stage
         return stage
 
     def _skip_pauses(

@@ -142,7 +142,7 @@ class Batched(_Unsteady):
         self._steps = np.hstack([moves, earnings.rates])
         """Rewards are further columns, so that they are folded along with the steps."""
         self._firings = {
-            clock.event: np.hstack([clock.firing.matrix().toarray(), clock.speed[:, None] * earned])
+            clock: np.hstack([clock.firing.matrix().toarray(), clock.speed[:, None] * earned])
             for clock, earned in zip(process.clocks, earnings.per_firing, strict=True)
         }
         super().__init__(process, damping)
@@ -152,14 +152,14 @@ class Batched(_Unsteady):
         return in_batches(self._batch, frequencies, entries)
 
     def _prepare(self, highest: float) -> float:
-        self._counts: dict[int, _DiscountedCounts] = {}
+        self._counts: dict[GeneralClock, _DiscountedCounts] = {}
         seconds = 6 * _product_seconds(len(self._exits))
         for clock in self._clocks:
             running = clock.speed > 0
             products = _TAYLOR_TERMS + _USUAL_SQUARINGS
             if isinstance(clock.law, Density):
                 rate = float((self._exits[running] / clock.speed[running]).max())
-                counts = self._counts[clock.event] = _DiscountedCounts(clock, rate, self._damping, highest)
+                counts = self._counts[clock] = _DiscountedCounts(clock, rate, self._damping, highest)
                 seconds += counts.seconds
                 products = 2 * counts.terms
             seconds += products * _product_seconds(int(running.sum()))
@@ -178,11 +178,11 @@ class Batched(_Unsteady):
             rows = _without_pauses(steps, diagonal, running, paused)
             within = (rows[:, :, running] - _diagonal_matrices(diagonal[:, running])) / speed
             rows[:, :, running] = 0
-            if clock.event in self._counts:
-                at_firing, spent = _by_counts(within, s / speed.max(), self._counts[clock.event])
+            if clock in self._counts:
+                at_firing, spent = _by_counts(within, s / speed.max(), self._counts[clock])
             else:
                 at_firing, spent = _exponential(within, clock.law.mean)
-            firing = self._firings[clock.event][running] / speed
+            firing = self._firings[clock][running] / speed
             steps[:, running] = at_firing @ firing + spent @ (rows / speed)
             diagonal[:, running] = 1
             moves += span_of(clock.law) * float((self._exits[running, None] / speed).max())
