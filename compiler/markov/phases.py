@@ -78,14 +78,15 @@ def with_clock(
 def _losses(moves: Moves, event: int, clock: Copies) -> Indices:
     """By edge, how many of the event's copies it drops, whether or not they are still enabled."""
     lost: Indices = np.minimum(moves.lost.get(event, np.zeros(len(moves.events), int)), clock.most)
-    if event not in moves.restarts:
-        return lost
-    restarts = moves.restarts[event]
+    if event in moves.restarts:
+        lost[moves.restarts[event]] = clock.most
     if isinstance(clock, Alternating):
         # After its own firing either colour will do. Clocks that change theirs together make fewer nodes.
-        others = [column for other, column in moves.restarts.items() if other != event]
-        restarts = np.where(moves.events == event, np.any(others, axis=0), restarts)
-    return np.where(restarts, clock.most, lost)
+        own = moves.events == event
+        lost[own] = np.any(
+            [column[own] for other, column in moves.restarts.items() if other != event], axis=0
+        )
+    return lost
 
 
 def several_general_copies(event: Event) -> NotCovered:
@@ -111,7 +112,8 @@ def copies_for(moves: Moves, event: int, phases: Phases, resume: bool, running: 
     loses_copies = (after < unfired) & ~restarts
     suspends = resume and event not in moves.lost and bool(loses_copies.any())
     may_be_held = (unfired > 0) | (suspends & (before == 0))
-    if phases is SINGLE_PHASE and (restarts & may_be_held & (after > 0)).any():
+    is_cut_short = restarts | (moves.lost.get(event, 0) > 0)
+    if phases is SINGLE_PHASE and (is_cut_short & may_be_held & (after > 0)).any():
         return Alternating(phases, suspends)
     drops_only_some = event not in moves.lost and bool((loses_copies & (after > 0)).any())
     if most <= 1 or suspends or drops_only_some:

@@ -83,9 +83,17 @@ class Reward:
     rate: Numbers
     """By node, per unit time."""
     per_firing: dict[int, Numbers]
-    """For general clocks, by node."""
+    """For general clocks, by event and node."""
     at_start: complex = 0
     """What instant events earn at time 0."""
+
+    @classmethod
+    def of(cls, rate: Numbers, clocks: list[GeneralClock], amounts: list[Numbers]) -> "Reward":
+        """With an amount by node for each clock's firings, which is 0 where that clock does not run."""
+        per_firing: dict[int, Numbers] = {}
+        for clock, amount in zip(clocks, amounts, strict=True):
+            per_firing[clock.event] = per_firing.get(clock.event, 0) + amount
+        return cls(rate, per_firing)
 
     @property
     def largest(self) -> float:
@@ -188,7 +196,7 @@ class Process:
         rate = enabled_rate(self.space.instance.flat.events[event])
         speeds = self.space.evaluate(rate, self.space.instance.constants)[moves.states]
         own = moves.events == event
-        colours = moves.progress[event]
+        colours = self.codes[event]
         return [
             GeneralClock.of(
                 event, law, colours == colour, moves.graph(own & (colours[moves.sources] == colour)), speeds

@@ -62,6 +62,10 @@ class Moves:
             restarts={event: column[edges] for event, column in self.restarts.items()},
         )
 
+    def setbacks(self) -> list[Indices]:
+        """The columns, by edge, that are not 0 where a clock that is still enabled loses its progress."""
+        return [*self.lost.values(), *self.restarts.values()]
+
     def graph(self, chosen: Flags | slice = slice(None)) -> Graph:
         """The chosen moves, by default all, in compressed rows."""
         return Graph.from_edges(
@@ -137,7 +141,7 @@ def bypassed_moves(moves: Moves, through: Flags) -> tuple[Moves, Passing]:
     marks = {clock: column & is_inner for clock, column in moves.restarts.items() if column[is_inner].any()}
     if not marks:
         return replace(moves.chosen(edges), targets=targets, weights=weights), passing
-    twins = _with_twins(moves, is_inner, marks)
+    twins = _with_twins(moves, through, marks)
     edges, targets, weights, _ = bypassed(
         twins.sources, twins.targets, moves.weights[twins.edges], through[twins.nodes]
     )
@@ -159,14 +163,14 @@ class _Twins(NamedTuple):
     """By kind of mark and node."""
 
 
-def _with_twins(moves: Moves, is_inner: Flags, marks: dict[int, Flags]) -> _Twins:
-    """For each kind of mark, copies the nodes that inner edges lead to from a marked one."""
+def _with_twins(moves: Moves, through: Flags, marks: dict[int, Flags]) -> _Twins:
+    """For each kind of mark, copies all that a marked edge leads to by way of the nodes `through`."""
     sources, targets = moves.sources, moves.targets
-    edges, nodes = np.arange(len(sources)), np.arange(len(moves.states))
+    edges, nodes = np.arange(len(sources)), np.arange(len(through))
     is_marked: dict[int, Flags] = {}
     for kind, column in marks.items():
         size = len(nodes)
-        inner = np.flatnonzero(is_inner[edges])
+        inner = np.flatnonzero(through[nodes[sources]])
         seeds = np.zeros(size, bool)
         seeds[targets[column[edges]]] = True
         has_twin = reachable(Graph.from_edges(size, sources[inner], targets[inner], inner), seeds)

@@ -71,22 +71,20 @@ def _followed(setting: Setting, trail: Trail, moves: Moves, anchors: Indices) ->
         each = summed(edges & ~is_birth)
         return Graph.from_edges(len(nodes), each.sources, each.targets, each.weights)
 
-    clocks = [
-        GeneralClock.of(
-            clock.event,
-            clock.law,
-            moves.progress[clock.event][nodes] > 0,
-            graph(moves.events == clock.event),
-            trail.speeds[clock.event][moves.states[nodes]],
-        )
-        for clock in process.clocks
-    ]
+    clocks, births_by_firing = [], []
+    for clock in process.clocks:
+        colour = process.codes[clock.event][clock.started][0]
+        started = moves.progress[clock.event] == colour
+        fires = (moves.events == clock.event) & started[moves.sources]
+        speeds = trail.speeds[clock.event][moves.states[nodes]]
+        clocks.append(GeneralClock.of(clock.event, clock.law, started[nodes], graph(fires), speeds))
+        births_by_firing.append(summed(is_birth & fires))
     is_exponential = ~np.isin(moves.events, [clock.event for clock in clocks])
     return Followed(
         graph(is_exponential & (sources != targets)),
         clocks,
         summed(is_birth & is_exponential),
-        [summed(is_birth & (moves.events == clock.event)) for clock in clocks],
+        births_by_firing,
         moves.start[nodes],
         trail.round_off,
     )

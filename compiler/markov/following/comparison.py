@@ -98,7 +98,7 @@ class Comparison:
         takes_all = is_block & (width == height)
         targets = self._view.classes[np.where(takes_all, moves.sources, moves.targets)]
         is_quiet = is_timed & (targets == self._view.classes[sites])
-        for column in moves.lost.values():
+        for column in moves.setbacks():
             is_quiet &= column == 0
         is_undone = is_timed & setting.firings.beyond[moves.targets] & setting.undoes_steps_past_cut_offs
         is_felt = (reaches | ~is_quiet) & ~is_undone
@@ -110,7 +110,7 @@ class Comparison:
             targets,
             np.where(np.isin(moves.events, list(setting.process.written)), moves.events, PHASE_CHANGE),
             setting.ends(moves.events),
-            *moves.lost.values(),
+            *moves.setbacks(),
             change.first * reaches,
             np.where(is_cut, width, change.width) * reaches,
             np.where(is_block, width, change.leavers) * reaches,

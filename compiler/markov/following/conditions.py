@@ -34,6 +34,7 @@ def passage_trail(setting: Setting) -> Trail:
         events=np.full(len(sites), PHASE_CHANGE),
         weights=setting.moves.start[sites],
         lost=dict.fromkeys(moves.lost, no_losses),
+        restarts=dict.fromkeys(moves.restarts, no_losses > 0),
     )
     return _trail(setting, *_until_it_stops(setting, joined([from_origin, moves]), goes_on))
 

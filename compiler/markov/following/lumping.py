@@ -14,7 +14,7 @@ import numpy as np
 from sojourn.compiler.markov.connectivity import can_reach
 from sojourn.compiler.markov.following.rows import Weighted, differences, numbered, telling_apart
 from sojourn.compiler.markov.following.setting import Setting
-from sojourn.compiler.markov.following.trail import FIRST_SITE, Trail
+from sojourn.compiler.markov.following.trail import ALL_COPIES, FIRST_SITE, Trail
 from sojourn.compiler.markov.graph import edges_of, groups
 from sojourn.compiler.markov.vanishing import PHASE_CHANGE, Indices, Moves, joined
 from sojourn.grammar.base import cost
@@ -24,8 +24,6 @@ _MOST_ROUNDS = 5
 """After these, all the variables are kept at once, since a model may have hundreds."""
 _EDGE_SECONDS = 3e-7
 """To compare one edge in one round."""
-_ALL = 2**30
-"""More copies than any clock has."""
 
 
 class Lumped(NamedTuple):
@@ -189,7 +187,8 @@ def _merged(trail: Trail, classes: Indices, leaders: Indices, matters: dict[int,
     is_site = (leaders >= FIRST_SITE) & (leaders < trail.first_live)
     runs = {clock: flags[leaders] for clock, flags in matters.items()}
     lost = {
-        clock: np.where(flags[moves.targets], moves.lost.get(clock, 0), _ALL) for clock, flags in runs.items()
+        clock: np.where(flags[moves.targets], moves.lost.get(clock, 0), ALL_COPIES)
+        for clock, flags in runs.items()
     }
     return replace(
         trail,

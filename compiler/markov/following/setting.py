@@ -42,8 +42,6 @@ class Setting:
         self._constants = constants
         self.firings = process.firings or Firings.of(self.space, self.space.graph)
         self.moves = self.firings.moves
-        if self.moves.restarts:
-            raise NotCovered.at(duration.span, "a duration is not followed where clocks are restarted")
         self.size = len(self.moves.states)
         self.settled: Flags = self.space.settled[self.moves.states]
         self.counts = [self.firings.counts[queue] for queue in duration.queues]

@@ -31,7 +31,13 @@ def stay_trail(setting: Setting, roster: Roster) -> Trail:
     until = setting.until(roster.sites, roster.places)
     no_losses = {setting.own_clock(event): np.zeros_like(setting.moves.sources) for event in setting.pools}
     lost = setting.moves.lost | no_losses
-    nodes = replace(setting.moves, start=np.zeros(len(sites)), states=sites, progress={}, lost=lost)
+    restarts = setting.moves.restarts
+    restarts = restarts | {
+        setting.own_clock(event): restarts[event] for event in setting.pools.keys() & restarts
+    }
+    nodes = replace(
+        setting.moves, start=np.zeros(len(sites)), states=sites, progress={}, lost=lost, restarts=restarts
+    )
     going_on = np.flatnonzero(until == 0)
     _pay_for(setting, roster.sites[going_on])
     parts = [_before_birth(setting, nodes)]
@@ -92,7 +98,7 @@ def _births(setting: Setting, roster: Roster, nodes: Moves, queue: int) -> Moves
     if not view.has_places:
         weights, sizes = weights * sizes, np.ones_like(sizes)
     kinds, lasts = numbered(
-        [moves.sources, moves.events, view.classes[moves.targets], first, *moves.lost.values()]
+        [moves.sources, moves.events, view.classes[moves.targets], first, *moves.setbacks()]
     )
     rows, ahead, weights = places.filled(kinds, sizes, weights)
     moves = moves.chosen(lasts[rows])

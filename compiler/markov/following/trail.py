@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sojourn.compiler.markov.vanishing import Indices, Moves, bypassed
+from sojourn.compiler.markov.vanishing import Indices, Moves, bypassed_moves
 from sojourn.grammar.base.array_types import Flags, Floats
 
 KEPT, DROPPED, LOST, ORIGIN = range(4)
 """The first nodes: the three that absorb, and one whose edges lead to where a passage starts."""
 FIRST_SITE = 4
 """The model's own sites come next, and then the nodes in which a duration is under way."""
+ALL_COPIES = 2**30
+"""More copies than any clock has."""
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Trail:
     """Edges from the model's own sites are births. Those of a clock weigh copies times speed times chance."""
 
     moves: Moves
-    """Their `states` are sites; the first four nodes have site 0, which means nothing."""
+    """Their `states` are sites, which mean nothing in the first four nodes. Restarts count as `lost`."""
     first_live: int
     queues: Indices
     places: Indices
@@ -56,20 +58,28 @@ def whole_steps(
     size = len(moves.states)
     stages = [stage for stage in stages if stage.any()]
     if not stages:
-        return replace(
-            moves, targets=np.where(marks, if_marked[moves.targets], if_unmarked[moves.targets])
-        ), 0.0
+        targets = np.where(marks, if_marked[moves.targets], if_unmarked[moves.targets])
+        return _restarts_as_losses(replace(moves, targets=targets)), 0.0
     if np.array_equal(if_marked, if_unmarked):
         marks = np.zeros(len(marks), bool)
     instant = np.flatnonzero(np.any(stages, axis=0)[moves.sources] & marks.any())
-    edges = np.concatenate([np.arange(len(marks)), instant])
-    sources = np.concatenate([moves.sources, moves.sources[instant] + size])
-    targets = np.concatenate([moves.targets + size * marks, moves.targets[instant] + size])
-    weights = moves.weights[edges]
+    steps = replace(
+        moves.chosen(np.concatenate([np.arange(len(marks)), instant])),
+        sources=np.concatenate([moves.sources, moves.sources[instant] + size]),
+        targets=np.concatenate([moves.targets + size * marks, moves.targets[instant] + size]),
+    )
     round_off = 0.0
     for stage in stages:
-        kept, targets, weights, passing = bypassed(sources, targets, weights, np.tile(stage, 2))
-        edges, sources = edges[kept], sources[kept]
+        steps, passing = bypassed_moves(steps, np.tile(stage, 2))
         round_off += passing.round_off
-    targets = np.concatenate([if_unmarked, if_marked])[targets]
-    return replace(moves.chosen(edges), targets=targets, weights=weights), round_off
+    targets = np.concatenate([if_unmarked, if_marked])[steps.targets]
+    return _restarts_as_losses(replace(steps, targets=targets)), round_off
+
+
+def _restarts_as_losses(steps: Moves) -> Moves:
+    """Once a step is whole, its restart of a clock is the same as the loss of every copy."""
+    losses = {
+        clock: np.where(flags, ALL_COPIES, steps.lost.get(clock, 0))
+        for clock, flags in steps.restarts.items()
+    }
+    return replace(steps, lost=steps.lost | losses, restarts={})

@@ -30,16 +30,8 @@ _CHARGED_TOGETHER = 2000
 """So many edges are paid for at a time."""
 
 _Line = tuple[tuple[int, int], ...]
-_DROPPED = (0, 0)
-"""In a line, this marks a step in which a general clock was dropped."""
 _Leaving = tuple[tuple[int, ...], int, int, float]
 """Places that stand for the leavers', the range that these are drawn from, and the share of the edge."""
-
-
-def restarted(event: Event) -> NotCovered:
-    """The refusal of a general time whose life may be ended and begun by one firing of another event."""
-    message = f"the clock of `{event.label}` can pass from one job to another, and its time has no phases"
-    return NotCovered.at(event.span, message)
 
 
 def with_lines(
@@ -90,8 +82,8 @@ class _Search:
         self._sites: list[tuple[int, _Line]] = []
         self._numbers: dict[tuple[int, _Line], int] = {}
         self._start: list[tuple[int, complex]] = []
-        self._edges: list[tuple[int, int, int, int, int]] = []
-        """Source, target, the old edge or -1 for a change of phase, and the first and last place."""
+        self._edges: list[tuple[int, int, int, int, int, bool]] = []
+        """Source, target, old edge (-1 for a change of phase), first and last place, and any clock's loss."""
         self._factors: list[float] = []
 
     def run(self) -> None:
@@ -130,19 +122,23 @@ class _Search:
             self._sites.append((site, line))
         return number
 
+    def _kept(self, site: int, line: _Line) -> _Line:
+        """The jobs that keep their clocks on entering an old site."""
+        if self._firings.beyond[site]:
+            return ()
+        if self._resume or self._firings.vanishing[site]:
+            return line
+        return tuple(job for job in line if job[0] in self._ranges[site])
+
     def _entered(self, site: int, line: _Line) -> Iterator[tuple[int, float]]:
-        """The sites that a line becomes on entering an old site, with their chances."""
-        if self._firings.vanishing[site]:
+        """The sites that a line which is kept becomes on entering an old site, with their chances."""
+        if self._firings.vanishing[site] or self._firings.beyond[site]:
             yield self._number(site, line), 1.0
             return
-        if self._firings.beyond[site]:
-            yield self._number(site, ()), 1.0
-            return
-        places = self._ranges[site]
-        kept = {job[0]: job[1] for job in line if job != _DROPPED and (self._resume or job[0] in places)}
-        new = [place for place in places if place not in kept]
-        if self._is_general and new and line:
-            raise several_general_copies(self._event) if kept else restarted(self._event)
+        kept = dict(line)
+        new = [place for place in self._ranges[site] if place not in kept]
+        if self._is_general and new and kept:
+            raise several_general_copies(self._event)
         for choice in itertools.product(self._starts, repeat=len(new)):
             held = kept | {place: phase for place, (phase, _) in zip(new, choice, strict=True)}
             yield self._number(site, tuple(sorted(held.items()))), math.prod(chance for _, chance in choice)
@@ -153,7 +149,7 @@ class _Search:
             if place in self._ranges[site]:
                 for later in np.flatnonzero(self._phases.moves[phase]).tolist():
                     target = self._number(site, (*line[:i], (place, later), *line[i + 1 :]))
-                    self._edges.append((number, target, -1, 1, 0))
+                    self._edges.append((number, target, -1, 1, 0, False))
                     self._factors.append(self._phases.moves[phase, later])
 
     def _fire(self, number: int, site: int, line: _Line, edge: int) -> None:
@@ -168,12 +164,9 @@ class _Search:
                     (place - sum(each < place for each in gone) + joiners * (at <= place), phase)
                     for place, phase in stay
                 ]
-                if self._is_general and len(stay) < len(unfired):
-                    moved = [_DROPPED]
-                if self._restarts[edge]:
-                    moved = []
-                for entered, chance in self._entered(target, tuple(moved)):
-                    self._edges.append((number, entered, edge, first, last))
+                kept = self._kept(target, () if self._restarts[edge] else tuple(moved))
+                for entered, chance in self._entered(target, kept):
+                    self._edges.append((number, entered, edge, first, last, len(kept) < len(unfired)))
                     self._factors.append(rate * share * chance)
 
     def _firers(self, site: int, line: _Line, is_own: bool) -> Iterator[tuple[_Line, int | None, float]]:
@@ -230,7 +223,7 @@ class _Search:
         """The sites and edges that were found."""
         old = self._firings
         sites = np.array([site for site, _ in self._sites])
-        sources, targets, edges, first, last = np.array(self._edges, int).reshape(-1, 5).T
+        sources, targets, edges, first, last, drops = np.array(self._edges, int).reshape(-1, 6).T
         split = old.split(self._queue, edges, first, last, np.ones(len(edges)))
         advances = edges < 0
         weights = np.where(advances, self._speed[sites[sources]], split.moves.weights) * self._factors
@@ -240,6 +233,10 @@ class _Search:
         codes: dict[_Line, int] = {(): 0}
         progress = {event: column[sites] for event, column in old.moves.progress.items()}
         progress[self._position] = np.array([codes.setdefault(line, len(codes)) for _, line in self._sites])
+        restarts = {event: column & ~advances for event, column in split.moves.restarts.items()}
+        if self._is_general:
+            # The next job's life may begin in the same step, and must be told from the one that is dropped.
+            restarts[self._position] = drops > 0
         moves = replace(
             split.moves,
             sources=sources,
@@ -250,7 +247,7 @@ class _Search:
             states=old.moves.states[sites],
             progress=progress,
             lost={event: column * ~advances for event, column in split.moves.lost.items()},
-            restarts={event: column & ~advances for event, column in split.moves.restarts.items()},
+            restarts=restarts,
         )
         return Firings(
             moves,

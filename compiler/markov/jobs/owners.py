@@ -12,11 +12,10 @@ import numpy as np
 
 from sojourn.compiler.ir.distributions import Law
 from sojourn.compiler.ir.model import Event
-from sojourn.compiler.markov.connectivity import can_reach
 from sojourn.compiler.markov.exploration import StateSpace
 from sojourn.compiler.markov.graph import Graph
 from sojourn.compiler.markov.jobs.firings import SCATTERED, Firings
-from sojourn.compiler.markov.jobs.lines import restarted, with_lines
+from sojourn.compiler.markov.jobs.lines import with_lines
 from sojourn.compiler.markov.jobs.queues import Holders, holders_of, owning_queues, survivors, taken_from
 from sojourn.compiler.markov.phases import SINGLE_PHASE, several_general_copies
 
@@ -38,8 +37,6 @@ def with_owners(space: StateSpace, graph: Graph, laws: Mapping[int, Law], max_st
             pooled = _as_multiset(_split_at_ends(firings, queue, holders), event, position, queue, holders)
         if pooled is None:
             firings = with_lines(firings, event, position, queue, holders, phases or SINGLE_PHASE, max_states)
-        elif not phases and _may_restart(pooled, position, holders):
-            raise restarted(event)
         else:
             firings = pooled
     return firings
@@ -105,11 +102,3 @@ def _as_multiset(
         moves=replace(moves, lost=moves.lost | {position: lost}),
         holders=firings.holders | {position: holders},
     )
-
-
-def _may_restart(firings: Firings, position: int, holders: Holders) -> bool:
-    """Whether another event may drop the one clock in a step at whose end a clock runs."""
-    moves = firings.moves
-    runs = (holders.width[moves.states] > 0) & ~firings.vanishing
-    leads_to_running = can_reach(moves.graph(firings.vanishing[moves.sources]), runs)
-    return bool(leads_to_running[moves.targets[moves.lost[position] > 0]].any())

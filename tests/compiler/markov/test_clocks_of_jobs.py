@@ -67,6 +67,7 @@ measure L = mean(n)"""
     ("time", "survives"),
     [
         ("erlang(2, 1)", (2 / 2.5) ** 2),
+        ("constant(1)", np.exp(-0.5)),
         ("hyperexponential([0.9, 0.1], [4, 0.02])", 0.9 * 4 / 4.5 + 0.1 * 0.02 / 0.52),
     ],
 )
@@ -76,9 +77,7 @@ def test_a_service_that_each_arrival_restarts_makes_a_random_walk(time, survives
     assert_right(solve(PREEMPTED.format(time), method="exact")["L"], ratio / (1 - ratio))
 
 
-def test_a_general_time_that_passes_between_jobs_is_declined():
-    with pytest.raises(NotCovered, match="pass from one job to another"):
-        built(PREEMPTED.format("constant(1)"), cut=4)
+def test_a_general_time_that_several_jobs_hold_is_declined():
     with pytest.raises(NotCovered, match="several copies"):
         built(PREEMPTED.format("constant(1)").replace("1) ->", "1) resume ->"), cut=4)
 

@@ -81,8 +81,8 @@ def _all_births(problem: DurationProblem, model: Process) -> Reward:
     def by_node(births: Births) -> Floats:
         return add_up(births.sources, births.weights, model.graph.size)
 
-    by_firing = zip(problem.followed.births_by_firing, model.clocks, strict=True)
-    return Reward(by_node(problem.followed.births), {clock.event: by_node(each) for each, clock in by_firing})
+    by_firing = [by_node(each) for each in problem.followed.births_by_firing]
+    return Reward.of(by_node(problem.followed.births), model.clocks, by_firing)
 
 
 def _with_counters(problem: DurationProblem, model: Process) -> Process:
