@@ -11,16 +11,15 @@ import numpy as np
 
 from sojourn.compiler.ir.arrays import values_at
 from sojourn.compiler.ir.evaluation import Evaluator
-from sojourn.compiler.ir.terms import COMPARISONS, ZERO, Term, apply, walk
+from sojourn.compiler.ir.terms import COMPARISONS, RESTLESS, WAVES, ZERO, Term, apply, constant, walk
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.diagnostics import SolveError
 
 FAR = 2.0**40
 """The usual limit of a search. Beyond it, rounding gives `x + 1 > x` a breakpoint of its own."""
-STEPS = ("floor", "ceil", "mod")
 _SWITCHES = (*COMPARISONS, "min", "max", "abs")
 _PIECEWISE_LINEAR = (
-    *_SWITCHES, *STEPS, "var", "add", "sub", "neg", "if", "select", "and", "or", "not", "whole",
+    *_SWITCHES, *(RESTLESS - WAVES), "var", "add", "sub", "neg", "if", "select", "and", "or", "not", "whole",
 )  # fmt: skip
 _SAMPLES = 1025
 """The evenly spaced samples that a search starts with."""
@@ -62,8 +61,15 @@ def breakpoints(
 
 
 def has_steps(terms: Iterable[Term]) -> bool:
-    """Whether the state is rounded, so that there may be no end of breakpoints."""
-    return any(part.op in STEPS and not part.is_constant for part in walk(terms))
+    """Whether the state is rounded or makes a wave, so that there may be no end of breakpoints."""
+    return any(part.op in RESTLESS and not part.is_constant for part in walk(terms))
+
+
+def steps_taken(term: Term) -> Term:
+    """What passes a whole number at each step of a rounding, or at each quarter of a wave."""
+    if term.op in WAVES:
+        return apply("div", term.args[0], constant(np.pi / 2))
+    return apply("div", *term.args) if term.op == "mod" else term.args[0]
 
 
 class Search:
@@ -117,8 +123,8 @@ class Search:
         if term.op in _SWITCHES:
             args = term.args if len(term.args) > 1 else (term.args[0], ZERO)
             return [apply("sub", a, b) for i, a in enumerate(args) for b in args[i + 1 :][:_MOST_RIVALS]]
-        if self._steps and term.op in STEPS:
-            return [apply("floor", apply("div", *term.args) if term.op == "mod" else term.args[0])]
+        if self._steps and term.op in RESTLESS:
+            return [apply("floor", steps_taken(term))]
         return []
 
     def _sensitive_arguments(self, term: Term) -> list[tuple[Term, bool]]:

@@ -13,17 +13,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sojourn.compiler.analysis.breakpoints import STEPS, breakpoints
+from sojourn.compiler.analysis.breakpoints import breakpoints
 from sojourn.compiler.codegen.faults import in_state
 from sojourn.compiler.diffusion.jumps import WAY_OUT, jump_moments
 from sojourn.compiler.ir.arrays import values_at
 from sojourn.compiler.ir.distributions import written_as
 from sojourn.compiler.ir.evaluation import Evaluator, number_text
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.model import Event
+from sojourn.compiler.ir.model import Event, Flat
 from sojourn.compiler.ir.operators import CHANCE_SLACK
 from sojourn.compiler.ir.simplify import product_of, quotient_of, sum_of, tidied
-from sojourn.compiler.ir.terms import ONE, ZERO, Term, apply, constant, walk
+from sojourn.compiler.ir.terms import ONE, RESTLESS, TIME, ZERO, Term, apply, constant, walk
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.diagnostics import SolveError, SpecError
 
@@ -117,7 +117,7 @@ class Coefficients:
 
 def _value_on_piece(inside: Evaluator, ends_at_steps: bool, term: Term) -> float | None:
     """A condition's value at a point inside a piece, or None if that may not hold for the whole piece."""
-    if not ends_at_steps and any(part.op in STEPS for part in walk([term])):
+    if not ends_at_steps and any(part.op in RESTLESS for part in walk([term])):
         return None
     value = inside.or_nan(term)
     return None if math.isnan(value) else value
@@ -126,6 +126,7 @@ def _value_on_piece(inside: Evaluator, ends_at_steps: bool, term: Term) -> float
 def coefficients_of(instance: Instance) -> Coefficients:
     """The model as a diffusion, or a located refusal that says why it is none."""
     flat = instance.flat
+    _refuse_timetables(flat)
     if flat.policies:
         policy = flat.variables[flat.policies[0].variable]
         raise SolveError.at(
@@ -160,6 +161,21 @@ def coefficients_of(instance: Instance) -> Coefficients:
         variances.append(apply("if", event.guard, product_of(rate, spread), ZERO))
     chances = [_has_valid_chances(event) for event in flat.events]
     return Coefficients(instance, sum_of(drifts), sum_of(variances), rates, chances)
+
+
+def _refuse_timetables(flat: Flat) -> None:
+    """A drift and a variance are functions of the state alone, and know a clock only by its moments."""
+    if flat.is_discrete:
+        raise SolveError.at(None, "a diffusion moves in continuous time, and this model has slots", WAY_OUT)
+    for event in flat.events:
+        if any(term.uses & TIME for term in event.terms()):
+            raise SolveError.at(
+                event.span, f"`{event.label}` reads `time`, which a diffusion cannot", WAY_OUT
+            )
+        if any(outcome.restarts for outcome in event.outcomes):
+            raise SolveError.at(
+                event.span, f"a diffusion has no clock for `{event.label}` to restart", WAY_OUT
+            )
 
 
 def mean_rate(instance: Instance, position: int) -> Term:

@@ -99,6 +99,9 @@ OPERATORS: Mapping[Op, Definition] = {
 """A row for each `Operator`. The next two are views of it."""
 VARIADIC: frozenset[Op] = frozenset(op for op, row in OPERATORS.items() if row.is_variadic)
 COMPARISONS: frozenset[Op] = frozenset(get_args(Comparison))
+WAVES: frozenset[Op] = frozenset({"sin", "cos"})
+RESTLESS: frozenset[Op] = frozenset({"floor", "ceil", "mod", *WAVES})
+"""Those that step or turn without end as their argument grows, so that no probe speaks for what follows."""
 
 
 def is_operator(op: str) -> TypeGuard[Operator]:
@@ -185,7 +188,8 @@ def apply(op: Operator, *args: Term, span: Span | None = None) -> Term:
     if op == "whole" and first.op == "var" and first.kind == "int":
         return first
     kind = _kind(op, args)
-    if first.op == "const" and all(arg.op == "const" for arg in args):
+    # A folded sin(pi) would hide the rounding of its argument, which is all that there is of it.
+    if first.op == "const" and op not in ("sin", "cos") and all(arg.op == "const" for arg in args):
         value = compute(op, [arg.value for arg in args])
         if math.isfinite(value):
             return Term("const", (), kind, span, value)

@@ -13,6 +13,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 _ZERO, _ONE = Decimal(0), Decimal(1)
+_FLOAT_ROUND_OFF = Decimal(2) ** -52
 
 
 class Affine(NamedTuple):
@@ -88,6 +89,14 @@ def curved(x: Affine, function: Callable[[Decimal], Decimal], slope: Callable[[D
     tangent = slope(x.centre)
     left_out = max(abs(function(end) - centre - tangent * (end - x.centre)) for end in x.ends)
     return _linearised(centre, [(x, tangent)], left_out + _round_off(centre))
+
+
+def waved(x: Affine, value: float, slope: float) -> Affine:
+    """The sine or cosine, from its `value` and `slope` at x's centre. Its curvature is at most 1."""
+    # The centre was rounded to a float, and so was the result.
+    rounding = (abs(x.centre * Decimal(slope)) + abs(Decimal(value))) * _FLOAT_ROUND_OFF
+    left_out = (x.radius + abs(x.centre) * _FLOAT_ROUND_OFF) ** 2 / 2
+    return _linearised(Decimal(value), [(x, Decimal(slope))], left_out + rounding)
 
 
 def spanning(centre: Decimal, values: Iterable[Decimal]) -> Affine:

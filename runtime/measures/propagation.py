@@ -18,7 +18,7 @@ from sojourn.grammar.base.recursion import deep
 from sojourn.runtime.measures import affine
 from sojourn.runtime.measures.affine import Affine, exactly
 
-_SMOOTH = frozenset({"add", "sub", "neg", "mul", "div", "pow", "sqrt", "exp", "log"})
+_SMOOTH = frozenset({"add", "sub", "neg", "mul", "div", "pow", "sqrt", "exp", "log", "sin", "cos"})
 _LARGEST = Decimal(sys.float_info.max)
 _LARGEST_EXPONENT = _LARGEST.ln()
 _MOST_POWER_DIGITS = 1e5
@@ -168,6 +168,10 @@ def _operate(term: Term, args: list[Affine]) -> Affine:
             return _exponential(term, args, x)
         case "log":
             return _logarithm(term, args, x)
+        case "sin":
+            return affine.waved(x, math.sin(x.centre), math.cos(x.centre))
+        case "cos":
+            return affine.waved(x, math.cos(x.centre), -math.sin(x.centre))
         case "sqrt":
             return _power(term, args, exactly(0.5))
         case "pow":

@@ -7,12 +7,12 @@ from typing import Protocol
 
 import numpy as np
 
-from sojourn.compiler.analysis.breakpoints import FAR, STEPS, Search, breakpoints, has_steps
+from sojourn.compiler.analysis.breakpoints import FAR, Search, breakpoints, has_steps, steps_taken
 from sojourn.compiler.diffusion.coefficients import Coefficients
 from sojourn.compiler.ir.arrays import values_at
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.simplify import sum_of
-from sojourn.compiler.ir.terms import ONE, Term, apply, walk
+from sojourn.compiler.ir.terms import ONE, RESTLESS, Term, walk
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.runtime.diffusion.panels.legendre import Panels, Samples, inwards
 from sojourn.runtime.diffusion.panels.past import Past
@@ -146,9 +146,8 @@ class TermReward:
         counts = np.ones(len(panels))
         for term, constants in self._factors:
             for part in walk([term]):
-                if part.op in STEPS and not part.is_constant:
-                    rounded = apply("div", *part.args) if part.op == "mod" else part.args[0]
-                    counts += np.nan_to_num(np.ptp(values_at(rounded, constants, panels.x), axis=1))
+                if part.op in RESTLESS and not part.is_constant:
+                    counts += np.nan_to_num(np.ptp(values_at(steps_taken(part), constants, panels.x), axis=1))
         return counts * _SEARCH_COST
 
     def steps(self, panels: Panels) -> Floats:

@@ -40,7 +40,9 @@ def test_expressions(text):
     assert solve(f"measure m = {printed}")["m"].value == pytest.approx(VALUES[text], rel=1e-15)
 
 
-_ARITY = {"if": 3} | dict.fromkeys("neg abs not floor ceil sqrt exp log factorial whole rest".split(), 1)
+_ARITY = {"if": 3} | dict.fromkeys(
+    "neg abs not floor ceil sqrt exp log sin cos factorial whole rest".split(), 1
+)
 _X = Term("var", value=0)
 
 
