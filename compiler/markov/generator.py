@@ -8,6 +8,7 @@ from typing import Any, overload
 import numpy as np
 
 from sojourn.compiler.ir.instance import Instance
+from sojourn.compiler.ir.terms import TIME, walk
 from sojourn.compiler.markov.exploration import explore
 from sojourn.compiler.markov.process import Process
 from sojourn.grammar.base.array_types import Floats
@@ -68,7 +69,13 @@ class Generator:
 
 
 def finite_markov_process(instance: Instance, max_states: int) -> Process:
-    """The process, if it is a finite Markov chain."""
+    """The process, if it is a finite Markov chain in continuous time, with rates that do not vary."""
+    if instance.flat.is_discrete:
+        raise SolveError.at(None, "time is discrete, so the model has no generator")
+    if instance.flat.reads_time:
+        reader = next(term for term in instance.flat.dynamic_terms() if term.uses & TIME)
+        span = next((part.span for part in reversed(walk([reader])) if part.uses & TIME and part.span), None)
+        raise SolveError.at(span, "the model reads `time`, so it has no constant generator")
     process = Process(explore(instance, max_states, first_cuts(instance)), max_states)
     if process.space.beyond is not None:
         variable = instance.flat.variables[instance.unbounded[0]]

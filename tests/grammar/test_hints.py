@@ -8,7 +8,7 @@ import pytest
 import sojourn
 from sojourn.grammar.base.source import Source
 from sojourn.grammar.base.spelling import nearest
-from sojourn.grammar.spec.lexer import lexemes
+from sojourn.grammar.spec.lexer import DECLARATIONS, lexemes
 from sojourn.specs import bundled
 
 DECLARED = """
@@ -85,7 +85,7 @@ def test_following_the_hint_mends_the_spec(line, hint, wrong, right):
         "event e rate meen(n) -> skip",
         "event e when up and and n > 0 rate 1 -> skip",
         "measure m = freq(lamda)",
-        "measure m = sin(mu)",
+        "measure m = erf(mu)",
         "param t = upp",
         "param t = 5 hours",
         "param t = [1; 2]",
@@ -122,7 +122,8 @@ def test_a_suggested_word_mends_a_misspelt_bundled_spec():
         words = [each for each in lexemes(Source("", text)) if each.kind == "NAME" and len(each.text) > 3]
         word = draw.choice(words)
         # Only a later use is misspelt, so that the declaration still has the right name.
-        if word is next(each for each in words if each.text == word.text):
+        is_declared = text[: word.span.start].split()[-1:] in ([each] for each in DECLARATIONS)
+        if is_declared or word is next(each for each in words if each.text == word.text):
             continue
         place = draw.randrange(word.span.start + 1, word.span.end)
         try:
