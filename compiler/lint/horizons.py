@@ -31,7 +31,7 @@ class Overlap(NamedTuple):
             self.parameter.span,
             f"`{self.parameter.value}` is both a horizon and part of {self.place}, where it is a constant "
             "and not the running time",
-            "for a rate that changes with age, use a clock such as `after weibull(shape, scale)`",
+            "the time since the start is `time`; for the age of a part, use `after weibull(shape, scale)`",
         )
 
 

@@ -87,6 +87,11 @@ def measure_warnings(
             if (position, each.span) not in said:
                 said.add((position, each.span))
                 warnings[position].append(each)
+    if instances[0].period:
+        from sojourn.compiler.lint.periods import period_warnings
+
+        for own, instance in zip(warnings, instances, strict=True):
+            own += {each.span: each for each in period_warnings(instance, queries)}.values()
     return warnings
 
 
