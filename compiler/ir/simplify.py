@@ -50,14 +50,14 @@ def quotient_of(top: Term, bottom: Term) -> Term:
         return product_of(top, bottom.args[1])
     if _is(bottom, 1):
         return top
-    return ONE if _alike(top, bottom) else apply("div", top, bottom)
+    return ONE if are_alike(top, bottom) else apply("div", top, bottom)
 
 
 @deep
-def _alike(a: Term, b: Term) -> bool:
+def are_alike(a: Term, b: Term) -> bool:
     """Whether two terms are written the same, even if they are not one object."""
     return a is b or (
-        (a.op, a.value, len(a.args)) == (b.op, b.value, len(b.args)) and all(map(_alike, a.args, b.args))
+        (a.op, a.value, len(a.args)) == (b.op, b.value, len(b.args)) and all(map(are_alike, a.args, b.args))
     )
 
 
@@ -103,6 +103,6 @@ def _simplified(term: Term, args: list[Term]) -> Term | None:
             return quotient_of(*args)
         case "sub" if _is(args[1], 0):
             return args[0]
-        case "sub" if _alike(*args):
+        case "sub" if are_alike(*args):
             return ZERO
     return None

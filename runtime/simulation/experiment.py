@@ -63,6 +63,12 @@ class Experiment:
             event for event, law in instance.laws.items() if not isinstance(law, Exponential)
         ]
         """The events whose times must be drawn and kept."""
+        clocks = {event: clock for clock, event in enumerate(self.clock_events)}
+        self._restarts = [
+            [clocks[event] for event in outcome.restarts if event in clocks]
+            for outcome in self.program.outcomes
+        ]
+        """By outcome: the clocks that it draws afresh. An exponential time has none to draw."""
         self.keeps_phase = any(law.scv < _REGULAR_SCV or law.atoms for law in instance.laws.values())
         lengths = [tally for tally in tallies if tally.length]
         self.plan = _plan(instance, self.clock_events, lengths)
@@ -92,6 +98,8 @@ class Experiment:
             first_size=first_sizes(self.program.tables),
             timing=_timing(instance),
             clock_events=np.array(self.clock_events, np.int64),
+            first_restart=np.cumsum([0, *map(len, self._restarts)]),
+            restarts=np.array([clock for each in self._restarts for clock in each], np.int64),
             tallies=self._table(of_states, constants),
             step=new_step(self.program, instance),
             hopeless=hopeless,
@@ -108,6 +116,7 @@ class Experiment:
         source.add(f"is_long_run = {is_long_run}", 0)
         source.add(f"traces_lines = {is_long_run and self.keeps_phase}", 0)
         source.add(f"has_clocks = {bool(self.clock_events)}", 0)
+        source.add(f"has_restarts = {any(self._restarts)}", 0)
         source.add(f"has_choices = {len(self.program.outcomes) > len(self.instance.flat.events)}", 0)
         source.add("def observe(s: Floats, p: Floats, values: Floats) -> None:", 0)
         source.add(f"values[{ALWAYS}], values[{NEVER}] = 1.0, 0.0")

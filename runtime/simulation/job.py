@@ -55,6 +55,9 @@ class Job:
     """By draw: see `survey.first_sizes`."""
     timing: Timing
     clock_events: Longs
+    first_restart: Longs
+    restarts: Longs
+    """These two are as in `Clocks`."""
     tallies: Tallies
     step: Step
     hopeless: dict[int, frozenset[bytes]]
@@ -236,6 +239,7 @@ def _new_clocks(job: Job, room: int) -> Clocks:
     return Clocks(
         np.zeros(4), size, job.clock_events, room, np.zeros(size, np.int64), np.zeros(size, np.int64),
         np.zeros(size * room), np.zeros(size * room), np.zeros(2, np.int64), np.zeros(len(job.step.rate)),
+        job.first_restart, job.restarts, np.zeros(size, bool),
     )  # fmt: skip
 
 

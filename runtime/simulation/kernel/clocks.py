@@ -68,6 +68,18 @@ class Clocks(NamedTuple):
     """The clock that ends the present stay, or -1, and its copy."""
     weights: Floats
     """By event: its rate, if it is exponential."""
+    first_restart: Longs
+    """By outcome, with one more entry to close the last: where its clocks start in `restarts`."""
+    restarts: Longs
+    is_restarted: Flags
+    """By clock: whether the copies that jobs hold have yet to be dropped."""
+
+
+def restart_clocks(clocks: Clocks, outcome: int) -> None:
+    """Drop every copy of the clocks that the outcome restarts. None is drawn until the step has settled."""
+    for entry in range(clocks.first_restart[outcome], clocks.first_restart[outcome + 1]):
+        clocks.held[clocks.restarts[entry]] = 0
+        clocks.is_restarted[clocks.restarts[entry]] = True
 
 
 def set_clocks(timing: Timing, step: Step, clocks: Clocks, random: Longs) -> bool:

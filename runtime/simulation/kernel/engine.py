@@ -22,6 +22,7 @@ from sojourn.runtime.simulation.kernel.clocks import (
     move_clocks,
     move_time,
     next_event,
+    restart_clocks,
     set_clocks,
 )
 from sojourn.runtime.simulation.kernel.jobs.follower import Follower, Jobs
@@ -75,6 +76,7 @@ class Observer(DurationCode, Protocol):
     """
 
     has_clocks: bool
+    has_restarts: bool
     traces_lines: bool
     """Whether the runs are long ones with a regular clock."""
     has_choices: bool
@@ -142,6 +144,8 @@ def _fire(
             outcome = _choose_outcome(tables, step, run, event)
         if code.draws:
             _draw_sizes(code, tables, step, run, clocks, survey, outcome, weight)
+        if observer.has_restarts:
+            restart_clocks(clocks, outcome)
     return take_outcome(code, step, outcome)
 
 

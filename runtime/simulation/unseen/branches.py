@@ -14,6 +14,7 @@ from sojourn.runtime.simulation.intervals import RULE_OF_THREE
 from sojourn.runtime.simulation.job import Start
 from sojourn.runtime.simulation.kernel.survey import BANDS, EARLY, FAR_OUT, LATE, VISITS, first_sizes
 from sojourn.runtime.simulation.unseen import ranges, tails
+from sojourn.runtime.simulation.unseen.restarts import is_cut_short
 
 _UNLIKELY = 0.01
 """A branch that is common overall is rare in a cell only if its chance at a step there is below this."""
@@ -105,7 +106,8 @@ def long_tails(experiment: Experiment, census: Census) -> list[Branch]:
     for family in families.values():
         total = sum(family.values())
         for event, draws in family.items():
-            if tail := tails.unseen_tail(instance.laws[event], total):
+            tail = tails.unseen_tail(instance.laws[event], total)
+            if tail and not is_cut_short(instance, event):
                 times, counts = tail
                 share = draws / total
                 branches.append(

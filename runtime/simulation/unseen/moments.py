@@ -21,6 +21,7 @@ from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.measures.requests import BoundQuery, BoundTerm
+from sojourn.runtime.simulation.unseen.restarts import is_cut_short
 
 _NEAR, _FAR = 2.0**25, 2.0**50
 """The two levels between which a term's growth is measured."""
@@ -39,6 +40,7 @@ class PowerTails:
         """For those that may be infinite."""
         self._notes: dict[BoundQuery, str] = {}
         tailed = [event for event, law in instance.laws.items() if law.tail_index < math.inf]
+        tailed = [event for event in tailed if not is_cut_short(instance, event)]
         if not tailed:
             return
         influence = Influence(instance.flat)

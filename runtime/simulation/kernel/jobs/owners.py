@@ -80,6 +80,9 @@ def deal_clocks(
             first = queues.ends[0]
             if not (first >= 1.0 and first + copies - 1.0 == queues.ends[1] <= queues.length[queue]):
                 return stop(queues, BAD_COPIES, queue, event)
+        if clocks.is_restarted[clock]:
+            clocks.is_restarted[clock] = False
+            lists.size[owner] = 0
         if not timing.resumes[clock]:
             _drop_outside(lists, owner, first, first + copies)
         owners.first_running[owner] = find(lists, owner, first)
