@@ -16,6 +16,8 @@ from sojourn.compiler.codegen.events import enabled_copies
 from sojourn.compiler.ir.distributions import Exponential
 
 KEPT, DROPPED = "kept", "dropped"
+MOST_COPIES = 2
+"""Of a clock that belongs to no job."""
 
 
 class Job(NamedTuple):
@@ -31,10 +33,16 @@ class Job(NamedTuple):
 class Node(NamedTuple):
     state: int
     lines: tuple
-    """The jobs of each queue, and last one job that holds the clocks that are their events' own."""
+    """The jobs of each queue, and last some that hold the clocks that are their events' own, oldest first."""
 
     def with_job(self, queue, index, job):
         line = (*self.lines[queue][:index], job, *self.lines[queue][index + 1 :])
+        return self._replace(lines=(*self.lines[:queue], line, *self.lines[queue + 1 :]))
+
+    def with_phases(self, queue, event, phases):
+        """The event's clocks are these, from the front of the queue."""
+        pairs = itertools.zip_longest(self.lines[queue], phases)
+        line = tuple(job.with_phase(event, phase) for job, phase in pairs)
         return self._replace(lines=(*self.lines[:queue], line, *self.lines[queue + 1 :]))
 
     def tagged_place(self):
@@ -82,7 +90,7 @@ class JobLists:
             }
         self._values = {}
         lines = tuple((Job(),) * int(self.value(queue.count, 0)) for queue in flat.queues)
-        self.start = list(self._settle(Node(0, (*lines, (Job(),))), frozenset(), None, False))
+        self.start = list(self._settle(Node(0, (*lines, (Job(),) * MOST_COPIES)), frozenset(), None, False))
         self.edges = closure([node for node, _, _ in self.start], lambda n: (s[:2] for s in self.steps(n)))
         first, *others = self.edges
         visits = solved(self.edges, others, [self.edges[first].get(node, 0) for node in others], True)
@@ -125,9 +133,10 @@ class JobLists:
                 for index in running:
                     job = node.lines[queue][index]
                     rate = self.laws[event].ends[dict(job.clocks)[event]] * weight / len(running)
-                    firers.append(
-                        (node.with_job(queue, index, job.with_phase(event, None)), (queue, index), rate)
-                    )
+                    held = [dict(each.clocks).get(event) for each in node.lines[queue]]
+                    gap = [None] * (queue < len(self.flat.queues))
+                    unfired = node.with_phases(queue, event, held[:index] + gap + held[index + 1 :])
+                    firers.append((unfired, (queue, index), rate))
             for before, fired, rate in firers:
                 for after, chance, events in (
                     self._fire(before, edge, fired, frozenset(), stay, tags) if rate else ()
@@ -136,6 +145,9 @@ class JobLists:
 
     def _fire(self, node, edge, fired, events, stay, tags):
         event, target = self.events[edge], int(self.space.graph.targets[edge])
+        for restarted in self.space.program.outcomes[self.space.outcomes[edge]].restarts:
+            if restarted in self.laws:
+                node = node.with_phases(self.owners[restarted], restarted, [])
         choices, new = [], []
         for number, queue in enumerate(self.flat.queues):
             count = len(node.lines[number])

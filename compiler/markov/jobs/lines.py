@@ -234,6 +234,7 @@ class _Search:
         progress = {event: column[sites] for event, column in old.moves.progress.items()}
         progress[self._position] = np.array([codes.setdefault(line, len(codes)) for _, line in self._sites])
         restarts = {event: column & ~advances for event, column in split.moves.restarts.items()}
+        restarts.pop(self._position, None)
         if self._is_general:
             # The next job's life may begin in the same step, and must be told from the one that is dropped.
             restarts[self._position] = drops > 0
