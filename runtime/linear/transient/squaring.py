@@ -55,12 +55,11 @@ def solve(problem: Timed, wanted: list[RewardAt], memory: Memory | None = None) 
     distributions, integrals, squarings = propagate(problem.graph, problem.start, times, columns, memory)
     at_times = (distributions @ columns).tolist()
     up_to_times = integrals.tolist()
-    relative = relative_error(problem.graph.size, squarings)
     estimates = {}
     for each in wanted:
         row = (up_to_times if each.accumulated else at_times)[row_of[each.time]]
         size = abs(row[len(problem.rewards) + each.reward])
-        error = size * (relative * magnification(size) + _decay_rounding(problem.graph.size, size))
+        error = size * error_down_to(problem.graph.size, squarings, size)
         estimates[each] = Estimate(row[each.reward], error, "matrix squaring")
     return estimates
 
@@ -139,6 +138,11 @@ def repeat(
 def relative_error(size: int, squarings: int) -> float:
     """The rounding in each entry that `propagate` gives: a few units a product, and more for long rows."""
     return EPSILON * (squarings + _TERMS) * (4 + size / 16)
+
+
+def error_down_to(states: int, squarings: int, size: float) -> float:
+    """The relative error of each result that is no smaller than `size`."""
+    return relative_error(states, squarings) * magnification(size) + _decay_rounding(states, size)
 
 
 def magnification(size: float) -> float:
