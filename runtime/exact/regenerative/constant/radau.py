@@ -8,10 +8,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sparse
 from numpy.polynomial import legendre
-from scipy.sparse.linalg import splu
-from scipy.special import roots_jacobi
 
 from sojourn.grammar.base.array_types import Floats
 
@@ -20,7 +17,7 @@ _AT_A_POINT = 1e-100
 
 
 class Rule(NamedTuple):
-    """Points on (0, 1], the last of which is 1."""
+    """Points on (0, 1]. The last of Radau's is 1."""
 
     points: Floats
     weights: Floats
@@ -43,8 +40,17 @@ class Rule(NamedTuple):
 
 @functools.cache
 def rule(order: int) -> Rule:
-    """The rule with so many points."""
-    nodes = np.append(roots_jacobi(order - 1, 1, 0)[0], 1.0)
+    """The rule with so many points: the roots of P_n - P_(n-1), polished by one step of Newton's method."""
+    series = np.append(np.zeros(order - 1), [-1.0, 1.0])
+    nodes = np.sort(legendre.legroots(series).real)
+    nodes -= legendre.legval(nodes, series) / legendre.legval(nodes, legendre.legder(series))
+    nodes[-1] = 1.0
+    return rule_at(nodes)
+
+
+def rule_at(nodes: Floats) -> Rule:
+    """The interpolatory rule whose points are these, once [-1, 1] is mapped to [0, 1]."""
+    order = len(nodes)
     coefficients = np.linalg.inv(legendre.legvander(nodes, order - 1))
     points = (nodes + 1) / 2
     distances = np.subtract.outer(points, points) + np.eye(order)
@@ -55,6 +61,10 @@ class Panel:
     """One step of a given width. The input g is given as mass: its value at each point times the weight."""
 
     def __init__(self, generator: Any, width: float, points: Rule) -> None:
+        # The rules alone are also used where SciPy is not otherwise loaded.
+        import scipy.sparse as sparse
+        from scipy.sparse.linalg import splu
+
         stages = points.integrals(points.points)
         stages[-1] = points.weights
         self._spread = stages / points.weights
