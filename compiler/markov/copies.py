@@ -137,16 +137,17 @@ class ByAge(Copies):
 
 
 class Alternating(Copies):
-    """One copy of a general time that can be restarted. Its code is the *colour* of its life, or 0 for none.
+    """A general time that can be restarted. Its code is the *colour* of its life, or 0 for none.
 
     A restart changes the colour, and each colour is a general clock of its own. So a restart is one life
-    that is dropped and another that begins, and a life goes on exactly where its colour stays.
+    that is dropped and another that begins, and a life goes on exactly where its colour stays. Several copies
+    share one colour, which the firing of one of them leaves as it is.
     """
 
     COLOURS = (1, 2)
 
-    def __init__(self, phases: Phases, resume: bool) -> None:
-        super().__init__(phases, 1)
+    def __init__(self, phases: Phases, most: int, resume: bool) -> None:
+        super().__init__(phases, most)
         self._resume = resume
 
     def count(self, running: int) -> float:
@@ -167,7 +168,8 @@ class Alternating(Copies):
         """See `Copies`. A life that is not begun by a loss has the first colour."""
         first, second = self.COLOURS
         old = self.codes(before)
-        new = old * (not fires and not lost and bool(after or self._resume))
+        ends = lost or (fires and self.most == 1) or not (after or self._resume)
+        new = old * (not ends)
         if after:
             new[new == 0] = first
             if lost:

@@ -80,7 +80,7 @@ def _losses(moves: Moves, event: int, clock: Copies) -> Indices:
     lost: Indices = np.minimum(moves.lost.get(event, np.zeros(len(moves.events), int)), clock.most)
     if event in moves.restarts:
         lost[moves.restarts[event]] = clock.most
-    if isinstance(clock, Alternating):
+    if isinstance(clock, Alternating) and clock.most == 1:
         # After its own firing either colour will do. Clocks that change theirs together make fewer nodes.
         own = moves.events == event
         lost[own] = np.any(
@@ -113,8 +113,8 @@ def copies_for(moves: Moves, event: int, phases: Phases, resume: bool, running: 
     suspends = resume and event not in moves.lost and bool(loses_copies.any())
     may_be_held = (unfired > 0) | (suspends & (before == 0))
     is_cut_short = restarts | (moves.lost.get(event, 0) > 0)
-    if phases is SINGLE_PHASE and (is_cut_short & may_be_held & (after > 0)).any():
-        return Alternating(phases, suspends)
+    if phases is SINGLE_PHASE and (most > 1 or (is_cut_short & may_be_held & (after > 0)).any()):
+        return Alternating(phases, most, suspends)
     drops_only_some = event not in moves.lost and bool((loses_copies & (after > 0)).any())
     if most <= 1 or suspends or drops_only_some:
         return ByAge(phases, most, suspends)

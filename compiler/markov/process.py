@@ -47,16 +47,25 @@ class GeneralClock:
     """Where a firing leads: speed times chance."""
     speed: Floats
     """By node, or 0 where it does not run. It is not summed from `firing`, whose rounding would build up."""
+    copies: Indices | None = None
+    """By node, how many run, if that is ever more than 1. `firing` and `speed` are those of one."""
 
     @classmethod
-    def of(cls, event: int, law: GeneralLaw, started: Flags, firing: Graph, speeds: Floats) -> "GeneralClock":
+    def of(
+        cls,
+        event: int,
+        law: GeneralLaw,
+        started: Flags,
+        firing: Graph,
+        speeds: Floats,
+        copies: Indices | None,
+    ) -> "GeneralClock":
         """The clock that runs where `firing` has edges, whose weights are made to add up to the speeds."""
         totals = firing.row_sums(firing.weights)
         speed = np.where(totals > 0, speeds, 0.0)
         correction = speed / np.where(totals > 0, totals, 1)
-        return cls(
-            event, law, started, firing.reweighted(firing.weights * correction[firing.sources()]), speed
-        )
+        firing = firing.reweighted(firing.weights * correction[firing.sources()])
+        return cls(event, law, started, firing, speed, None if copies is None else copies * started)
 
     @cached_property
     def has_one_speed(self) -> bool:
@@ -105,10 +114,20 @@ class Process:
     """Nodes are settled states with their clocks' progress. `graph` holds the exponential moves."""
 
     def __init__(
-        self, space: StateSpace, max_states: int, weights: Numbers | None = None, phases: bool = True
+        self,
+        space: StateSpace,
+        max_states: int,
+        weights: Numbers | None = None,
+        phases: bool = True,
+        copies_together: bool = False,
     ) -> None:
-        """Without `phases` the clocks are left out of the nodes, which serves only to show the model."""
+        """Without `phases` the clocks are left out of the nodes, which serves only to show the model.
+
+        Several copies of a general time are refused, unless the caller says by `copies_together` that it will
+        read `GeneralClock.copies`. Those that `resume` or belong to jobs always are.
+        """
         self.space = space
+        self._allows_copies = copies_together
         self._steps = self.graph = space.graph if weights is None else space.graph.reweighted(weights)
         self.states: Indices | slice = slice(None)
         """Picks the nodes' entries from an array over the state space."""
@@ -184,7 +203,7 @@ class Process:
                 running = ((self.firings.moves.progress[position] > 0) & ~self.firings.vanishing).astype(int)
                 resume = False
         by_node = running[moves.states]
-        if not law.phases and by_node.max() > 1:
+        if not law.phases and by_node.max() > 1 and (resume or not self._allows_copies):
             raise phases.several_general_copies(event)
         copies = phases.copies_for(moves, position, law.phases or phases.SINGLE_PHASE, resume, by_node)
         self.written[position] = WrittenClock(copies, running)
@@ -197,12 +216,14 @@ class Process:
         speeds = self.space.evaluate(rate, self.space.instance.constants)[moves.states]
         own = moves.events == event
         colours = self.codes[event]
-        return [
-            GeneralClock.of(
-                event, law, colours == colour, moves.graph(own & (colours[moves.sources] == colour)), speeds
-            )
-            for colour in np.unique(colours[moves.sources[own]])
-        ]
+        written = self.written[event]
+        copies = written.running[self.sites] if written.copies.most > 1 else None
+        clocks = []
+        for colour in np.unique(colours[moves.sources[own]]):
+            started = colours == colour
+            firing = moves.graph(own & started[moves.sources])
+            clocks.append(GeneralClock.of(event, law, started, firing, speeds, copies))
+        return clocks
 
     def moves(self) -> Moves:
         """Every edge with its event, those of general clocks included."""
@@ -286,6 +307,7 @@ class Process:
                 started=np.append(c.started[inside], False),
                 firing=c.firing.lumped(inside, 1),
                 speed=np.append(c.speed[inside], 0.0),
+                copies=None if c.copies is None else np.append(c.copies[inside], 0),
             )
             for c in self.clocks
         ]

@@ -77,7 +77,8 @@ def _followed(setting: Setting, trail: Trail, moves: Moves, anchors: Indices) ->
         started = moves.progress[clock.event] == colour
         fires = (moves.events == clock.event) & started[moves.sources]
         speeds = trail.speeds[clock.event][moves.states[nodes]]
-        clocks.append(GeneralClock.of(clock.event, clock.law, started[nodes], graph(fires), speeds))
+        copies = None if clock.copies is None else trail.running[clock.event][moves.states[nodes]]
+        clocks.append(GeneralClock.of(clock.event, clock.law, started[nodes], graph(fires), speeds, copies))
         births_by_firing.append(summed(is_birth & fires))
     is_exponential = ~np.isin(moves.events, [clock.event for clock in clocks])
     return Followed(

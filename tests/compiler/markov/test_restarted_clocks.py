@@ -3,7 +3,12 @@
 import math
 
 import pytest
+from followed_laws import MOST
 from support import assert_right, solve
+
+import sojourn
+from sojourn.compiler.markov.exploration import explore
+from sojourn.compiler.markov.process import Process
 
 WATCHDOG = """
 state busy: bool
@@ -42,3 +47,18 @@ event clear when hit == 2 instant -> hit = 0""",
     )
     work = (1 / transform - 1) / 0.5
     assert_right(solve(text)["busy_share"], work / (1 + work))
+
+
+def test_copies_of_a_general_time_change_their_colour_only_on_a_restart():
+    text = """state ok: 0..3 = 3
+    event fail after weibull(2, 9) copies ok -> ok -= 1
+    event renew rate 0.1 -> ok = 3, restart fail"""
+    space = explore(sojourn.loads(text)._checked.bind({}), MOST)
+    process = Process(space, MOST, copies_together=True)
+    working = space.column(0)[process.states]
+    assert len(process.clocks) == 2
+    for clock in process.clocks:
+        assert clock.copies.tolist() == (working * clock.started).tolist()
+        assert clock.firing.row_sums(clock.firing.weights).tolist() == clock.started.tolist()
+        assert (clock.started | (working == 0))[clock.firing.targets].all()
+        assert not process.graph.flow_into(clock.started)[clock.started].any()

@@ -51,7 +51,7 @@ def rule(order: int) -> Rule:
 def rule_at(nodes: Floats) -> Rule:
     """The interpolatory rule whose points are these, once [-1, 1] is mapped to [0, 1]."""
     order = len(nodes)
-    coefficients = np.linalg.inv(legendre.legvander(nodes, order - 1))
+    coefficients = np.asarray(np.linalg.inv(legendre.legvander(nodes, order - 1)), np.float64)
     points = (nodes + 1) / 2
     distances = np.subtract.outer(points, points) + np.eye(order)
     return Rule(points, coefficients[0] / coefficients[0].sum(), coefficients, 1 / distances.prod(axis=1))
