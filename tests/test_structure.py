@@ -25,7 +25,7 @@ STAGES = {
         "jit",
         "codegen",
         "markov",
-        "diffusion varying",
+        "diffusion slots varying",
         "lint formats",
     ],
     "runtime": ["linear", "measures", "exact diffusion simulation", "planner", "studies"],

@@ -4,13 +4,13 @@ See Clarke, Grumberg and Peled (1999), chapter 13, for the cone of influence red
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 
 from sojourn.compiler.analysis.influence import Cone, variables_in
 from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.measures import Query
 from sojourn.compiler.ir.model import Draw, Event, Flat, Outcome, Policy, Queue
-from sojourn.compiler.ir.terms import ZERO, Term, apply, walk
+from sojourn.compiler.ir.terms import TRUE, ZERO, Term, apply, walk
 
 
 class Slice:
@@ -147,12 +147,25 @@ def _draws_in(terms: Iterable[Term]) -> set[Draw]:
     return draws.union(*(_draws_in(draw.args) for draw in draws))
 
 
+@dataclass(eq=False)
+class StoppedBetweenSlots(Flat):
+    """A model in discrete time in which a slot begins only while a condition holds, and is then completed."""
+
+    goes_on: Term = TRUE
+
+    def dynamic_terms(self) -> list[Term]:
+        return [*super().dynamic_terms(), self.goes_on]
+
+
 def stopped_at(flat: Flat, conditions: Iterable[Term]) -> Flat:
     """The model in which a settled state is absorbing if any of the conditions holds in it.
 
     Instant events still fire, since measures do not see the states between them.
     """
     goes_on = apply("not", apply("or", *conditions))
+    if flat.is_discrete:
+        parts = {each.name: getattr(flat, each.name) for each in fields(Flat)}
+        return StoppedBetweenSlots(**parts, goes_on=goes_on)
     events = [
         event if event.rate is None else replace(event, guard=apply("and", goes_on, event.guard))
         for event in flat.events

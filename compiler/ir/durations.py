@@ -37,6 +37,8 @@ class Duration:
     ended_by: tuple[int, ...] | None = None
     must_end: bool = False
     """Whether only the passages that end are kept, as under `given = T < inf`."""
+    in_slots: bool = False
+    """Whether each step counts as one slot of its length. The rewriting of discrete time sets this."""
 
     @property
     def is_long_run(self) -> bool:
