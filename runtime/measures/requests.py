@@ -151,6 +151,8 @@ class Request(NamedTuple):
 
     For `values`: those up to this one are wanted, of the endless many that there may be.
     """
+    in_slots: bool = False
+    """Whether `time` and `start` count the steps of the process, rather than exponential times."""
 
     def bounds(self) -> list[BoundTerm]:
         """Its terms over the state."""
