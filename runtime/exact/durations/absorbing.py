@@ -5,9 +5,12 @@ matrices are non-negative. So a relative error in x stays as it is, and an absol
 operation as x itself.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from enum import IntEnum
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -16,13 +19,20 @@ from sojourn.compiler.markov.following.followed import Followed
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.grammar.base.diagnostics import SolveError
 from sojourn.runtime.estimate import Estimate
+from sojourn.runtime.exact.durations.problem import DurationProblem
 from sojourn.runtime.linear.lumping import with_ends_lumped
 from sojourn.runtime.linear.stationary import time_spent
 from sojourn.runtime.linear.sums import sums_by_index
 from sojourn.runtime.linear.transient.choice import Resumable
 from sojourn.runtime.linear.transient.timed import RewardAt, Timed
-from sojourn.runtime.linear.vector import EPSILON, Goal, Vector
+from sojourn.runtime.linear.vector import EPSILON, NEGLIGIBLE, Goal, Vector
 
+SOLVER_SHARE = 0.25
+"""Of the tolerance, for each of the stationary vector, the times spent and the evolution."""
+LEAST_RESOLVED = 1e6 * NEGLIGIBLE
+"""As a share of the weight of all durations. Solvers drop chances that could add up to about this."""
+_ROUND_OFF_GAIN = 10
+"""A relative error in the rates is taken to move an answer by this many times as much."""
 _ERROR_TOLERANCE = 0.01
 """What only goes into an error needs no more than two digits."""
 
@@ -46,6 +56,15 @@ class Reading(IntEnum):
     """The rate at which they end and are kept."""
     KEPT = 2
     LOST = 3
+    LOSING = 4
+    """The rate at which they are lost. This one is read only at the start."""
+
+
+class Transient(Protocol):
+    """A solver of rewards at times on one chain, which keeps its work for later calls."""
+
+    def solve(self, wanted: list[RewardAt]) -> list[Estimate]:
+        """One estimate for each."""
 
 
 class AbsorbingChain:
@@ -83,9 +102,13 @@ class AbsorbingChain:
 
     @cached_property
     def readings(self) -> Floats:
-        """A row for each `Reading`."""
+        """A row for each `Reading` that is read at later times."""
         going_on = self.open | self.at(End.ENDLESS)
         return np.array([going_on, self.rates_into(End.KEPT), self.at(End.KEPT), self.at(End.LOST)], float)
+
+    def reward(self, reading: Reading) -> Floats:
+        """By node."""
+        return self.rates_into(End.LOST) if reading is Reading.LOSING else np.asarray(self.readings[reading])
 
     def time_spent(self, start: Vector) -> Vector:
         """x (-A)^-1, for x in `start`."""
@@ -110,15 +133,22 @@ class AbsorbingChain:
 
 
 class Evolution:
-    """x exp(Q t) for one x. The work for one time serves the others, in later calls too."""
+    """x exp(Q t) for one x, or in slots x P^t. The work for one time serves the others, later ones too."""
 
-    def __init__(self, chain: AbsorbingChain, start: Vector, tolerance: float) -> None:
+    def __init__(
+        self,
+        chain: AbsorbingChain,
+        start: Vector,
+        tolerance: float,
+        solver: Callable[[Timed], Transient] = Resumable,
+    ) -> None:
         self._chain = chain
+        self._new_solver = solver
         self._start = _mostly_relative(start, tolerance)
         self._tolerance = tolerance
         self._total = float(start.values.sum())
         scaled = start.values / (self._total or 1.0)
-        self._solver = Resumable(Timed(chain.graph, scaled, chain.readings, tolerance))
+        self._solver = solver(Timed(chain.graph, scaled, chain.readings, tolerance))
         self._known: dict[tuple[Reading, float], Estimate] = {}
 
     def prepare(self, wanted: list[tuple[Reading, float]]) -> None:
@@ -155,7 +185,16 @@ class Evolution:
     @cached_property
     def _of_errors(self) -> "Evolution":
         assert self._start.absolute is not None
-        return Evolution(self._chain, Vector(self._start.absolute, 0.0, None, ""), _ERROR_TOLERANCE)
+        errors = Vector(self._start.absolute, 0.0, None, "")
+        return Evolution(self._chain, errors, _ERROR_TOLERANCE, self._new_solver)
+
+
+def relative_rounding(problem: DurationProblem, order: int, share: float) -> float:
+    """What the rounding of the rates does to an answer of this order, which is this share of the weight."""
+    round_off = problem.followed.round_off + (problem.process.round_off if problem.process else 0.0)
+    # A small result has decayed through many e-folds, each of which feels an error in the rates.
+    e_folds = -math.log(share) if 0 < share < 1 else 0.0
+    return (_ROUND_OFF_GAIN * round_off + EPSILON) * (1 + order) + (round_off + EPSILON) * e_folds
 
 
 def past_the_largest_number() -> SolveError:

@@ -13,6 +13,7 @@ from sojourn.compiler.markov.following.followed import Followed
 from sojourn.compiler.markov.graph import add_up
 from sojourn.compiler.markov.process import Process
 from sojourn.grammar.base.array_types import Flags
+from sojourn.runtime.exact.durations.problem import DurationProblem
 from sojourn.runtime.linear.stationary import long_run, recurrent
 from sojourn.runtime.linear.sums import sums_by_index
 from sojourn.runtime.linear.vector import EPSILON, Goal, Vector
@@ -24,6 +25,16 @@ class Start(NamedTuple):
     weights: Vector
     possible: Flags
     """Whether one can begin there, though its weight may have underflowed."""
+
+
+def start_of(problem: DurationProblem, tolerance: float, given: Vector | None = None) -> Start:
+    """For a duration of any kind. `given` holds the weights, if they have been found elsewhere."""
+    followed = problem.followed
+    if given is not None:
+        return Start(given, (given.values != 0) | (given.errors() > 0))
+    if problem.process is None:
+        return Start(Vector(followed.start, 0.0, None, "initial state"), followed.start != 0)
+    return long_run_start(problem.process, followed, tolerance)
 
 
 def long_run_start(process: Process, followed: Followed, tolerance: float) -> Start:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sojourn.compiler.ir.evaluation import Evaluator
-from sojourn.compiler.ir.terms import ONE, ZERO, Term, apply, constant, substituted, walk
+from sojourn.compiler.ir.terms import ONE, RESTLESS, ZERO, Term, apply, constant, substituted, walk
 from sojourn.grammar.base.diagnostics import SojournError
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.chain import TruncatedChain
@@ -92,7 +92,7 @@ def keeps_its_form(chain: TruncatedChain, bound: BoundDuration) -> bool:
     request = as_request(chain, bound)
     assert request.x
     for term in walk([request.x.term, *chain.instance.flat.dynamic_terms()], lambda part: part.is_constant):
-        if term.op in ("floor", "ceil", "mod"):
+        if term.op in RESTLESS:
             if any(part.op == "var" and part.value in chain.cuts for part in walk([term])):
                 return False
     return all(cuts.next_threshold(chain, request, variable) == math.inf for variable in chain.cuts)

@@ -9,6 +9,7 @@ import numpy as np
 from sojourn.compiler.markov.following.follow import follow
 from sojourn.compiler.markov.frozen import distinct
 from sojourn.compiler.markov.jobs.queues import check_queues
+from sojourn.compiler.markov.process import Process
 from sojourn.runtime.exact.chain import Cuts, TruncatedChain
 from sojourn.runtime.exact.durations import levels
 from sojourn.runtime.exact.durations.levels import Ask
@@ -65,10 +66,11 @@ class LongRunCourse:
         """See `Course`."""
         chain = self._chain
         trips = self._aim(shrink) if chain.space.beyond is not None else None
-        process = with_no_step_past(chain.process)
+        source = self._to_follow()
+        process = with_no_step_past(source)
         effort = self._pace.begin()
         duration, constants = self._bound.duration, self._bound.constants
-        followed = follow(chain.process, duration, constants, chain.options.max_states, True)
+        followed = follow(source, duration, constants, chain.options.max_states, True)
         held = effort if self._pace.climbs or effort.stand_ins else None
         problem = DurationProblem(process, followed, False, chain.tolerance, self._pace.further(effort), held)
         if trips is None or chain.space.beyond is None:
@@ -76,6 +78,15 @@ class LongRunCourse:
         self._forms.append(_bounded_values(chain))
         exposure = Disturbance(chain, self._bound, followed, trips, effort)
         return self._pace.record(Round(problem, exposure, label_of(chain)))
+
+    def _to_follow(self) -> Process:
+        """The bound of `trips` holds whatever a step past the cut-offs does in place of passing them."""
+        chain, duration = self._chain, self._bound.duration
+        if not (duration.in_slots and duration.queues) or chain.space.beyond is None:
+            return chain.process
+        from sojourn.compiler.slots.clipping import clipped
+
+        return clipped(chain.space, chain.cuts, chain.options.max_states) or chain.process
 
     def shows_every_form(self) -> bool:
         """See `Course`. A counter that only a long climb fills would have taken new values."""

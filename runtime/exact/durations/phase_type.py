@@ -20,23 +20,19 @@ from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.diagnostics import SojournError
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.durations.absorbing import (
+    LEAST_RESOLVED,
+    SOLVER_SHARE,
     AbsorbingChain,
     End,
     Evolution,
     Reading,
     past_the_largest_number,
+    relative_rounding,
 )
-from sojourn.runtime.exact.durations.births import Start, long_run_start
+from sojourn.runtime.exact.durations.births import start_of
 from sojourn.runtime.exact.durations.problem import Cut, DurationProblem
-from sojourn.runtime.linear.vector import EPSILON, NEGLIGIBLE, Vector
+from sojourn.runtime.linear.vector import Vector
 from sojourn.runtime.measures.requests import DurationRequest
-
-_SOLVER_SHARE = 0.25
-"""Of the tolerance, for each of the stationary vector, the times spent and the evolution."""
-_ROUND_OFF_GAIN = 10
-"""A relative error in the rates is taken to move an answer by this many times as much."""
-_LEAST_RESOLVED = 1e6 * NEGLIGIBLE
-"""As a share of the weight of all durations. Solvers drop chances that could add up to about this."""
 
 _ZERO = Estimate(0.0, 0.0, "graph search")
 
@@ -52,16 +48,16 @@ class PhaseTypeLaw:
     """A `Law`. `start` holds the weights with which durations begin, if they have been found elsewhere."""
 
     def __init__(self, problem: DurationProblem, start: Vector | None = None) -> None:
-        self._tolerance = _SOLVER_SHARE * problem.tolerance
+        self._tolerance = SOLVER_SHARE * problem.tolerance
+        self._problem = problem
         self._keeps_endless = problem.keeps_endless
-        weights, possible = _start(problem, start, self._tolerance)
+        weights, possible = start_of(problem, self._tolerance, start)
         self._chain = chain = AbsorbingChain(problem.followed, possible, self._tolerance)
         self._powers = [chain.vector(weights)]
         """The vectors z[k] so far. The first also has the weights that begin in the absorbing nodes."""
         self._evolutions: dict[int, Evolution] = {}
         self._keeps_all = problem.keeps_endless or not chain.visited[End.DROPPED :].any()
         """If so, a duration that is lost counts for as long as it was followed."""
-        self._round_off = problem.followed.round_off + (problem.process.round_off if problem.process else 0.0)
 
     def estimate(self, requests: list[DurationRequest]) -> list[Cut | SojournError]:
         """One answer for each request. Those at times share their passes."""
@@ -166,11 +162,8 @@ class PhaseTypeLaw:
     def _finished(self, estimate: Estimate, order: int) -> Estimate:
         """Adds the factor k!, the rounding of the rates, and the chances that were too small to follow."""
         value = estimate.value
-        relative = _ROUND_OFF_GAIN * self._round_off * (1 + order) + EPSILON * (1 + order)
-        if value > 0:
-            # A small result has decayed through many e-folds, each of which feels an error in the rates.
-            relative += (self._round_off + EPSILON) * max(0.0, math.log(self._weight) - math.log(value))
-        dropped = max(_LEAST_RESOLVED * self._weight, sys.float_info.min)
+        relative = relative_rounding(self._problem, order, value / (self._weight or 1.0))
+        dropped = max(LEAST_RESOLVED * self._weight, sys.float_info.min)
         error = estimate.error + relative * value + (0.0 if order and value else dropped)
         for factor in range(2, order + 1):
             value *= factor
@@ -199,7 +192,7 @@ class PhaseTypeLaw:
             return 0.0
         at_once = self._dot(0, chain.readings[Reading.LOST])
         if self._looks_ahead(request):
-            later = self._dot(1, chain.rates_into(End.LOST))
+            later = self._dot(1, chain.reward(Reading.LOSING))
             return max(at_once.value + at_once.error + later.value + later.error, sys.float_info.min)
         if request.time:
             by_then = self._evolution(0).read(Reading.LOST, request.time)
@@ -223,12 +216,3 @@ class PhaseTypeLaw:
         if power not in self._evolutions:
             self._evolutions[power] = Evolution(self._chain, self._power(power), self._tolerance)
         return self._evolutions[power]
-
-
-def _start(problem: DurationProblem, given: Vector | None, tolerance: float) -> Start:
-    followed = problem.followed
-    if given is not None:
-        return Start(given, (given.values != 0) | (given.errors() > 0))
-    if problem.process is None:
-        return Start(Vector(followed.start, 0.0, None, "initial state"), followed.start != 0)
-    return long_run_start(problem.process, followed, tolerance)

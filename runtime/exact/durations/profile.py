@@ -99,11 +99,11 @@ def with_no_step_past(process: Process) -> Process:
 
 def _steps_past(process: Process) -> Reward:
     """Earns 1 for each step past a cut-off."""
-    by_firing = {
-        clock.event: clock.firing.flow_into(process.beyond) / np.where(clock.speed > 0, clock.speed, 1.0)
+    by_firing = [
+        clock.firing.flow_into(process.beyond) / np.where(clock.speed > 0, clock.speed, 1.0)
         for clock in process.clocks
-    }
-    return Reward(process.graph.flow_into(process.beyond), by_firing)
+    ]
+    return Reward.of(process.graph.flow_into(process.beyond), process.clocks, by_firing)
 
 
 def _tail(shares: Floats) -> _Tail:

@@ -70,7 +70,7 @@ class Round:
         missing = [request for request in dict.fromkeys(requests) if request not in self.answers]
         if missing:
             began = cost.spent()
-            self._law = self._law or self._new_law()
+            self._law = self._law or self._new_law(missing[0].duration.duration.in_slots)
             self.answers.update(zip(missing, self._law.estimate(missing), strict=True))
             self.seconds = max(self.seconds, cost.spent() - began)
 
@@ -81,7 +81,11 @@ class Round:
             raise answer
         return answer
 
-    def _new_law(self) -> Law:
+    def _new_law(self, in_slots: bool) -> Law:
+        if in_slots:
+            from sojourn.runtime.exact.durations.discrete import DiscreteLaw
+
+            return DiscreteLaw(self.problem)
         if not self.has_clocks:
             return PhaseTypeLaw(self.problem)
         # This loads SciPy, which a plain chain does not need.

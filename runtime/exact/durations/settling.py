@@ -175,8 +175,8 @@ class Settler:
         last = self._rounds[-1]
         if now.estimate.value or now.estimate.error:
             return False
-        # Under a general clock, a higher level may be what it takes to last until the request's time.
-        is_by_search = not (last.has_clocks and request.time)
+        # Under a general clock or in slots, it may take a higher level to last until the request's time.
+        is_by_search = not (request.time and (last.has_clocks or request.duration.duration.in_slots))
         return (request.kind == "below" and not request.time) or (is_by_search and self._shows_every_form())
 
     def _shows_every_form(self) -> bool:

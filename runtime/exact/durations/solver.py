@@ -10,8 +10,10 @@ import numpy as np
 
 from sojourn.compiler.ir.distributions import Density, Exponential
 from sojourn.compiler.ir.instance import Instance
+from sojourn.compiler.ir.operators import floor
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.diagnostics import SojournError
+from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.chain import TruncatedChain
 from sojourn.runtime.exact.durations.long_run import Groundwork, LongRunCourse
@@ -25,6 +27,8 @@ _KEPT_DURATIONS = 8
 """The work on so many is kept for later calls. A sweep may have many more."""
 _CORNER_TERMS, _MOST_CORNERS = 8, 64
 """A corner that is left out only costs a quadrature more panels."""
+_MOST_ATOMS = 1_000_000
+"""A longer list of whole numbers would be of no use to whoever asks for it."""
 
 
 class WholeModel(Protocol):
@@ -54,9 +58,16 @@ class Durations:
             law.phases or isinstance(law, Exponential) for law in self._chain.instance.laws.values()
         )
         for request in requests:
+            in_slots = request.duration.duration.in_slots
             if request.kind == "atoms" and request.order:
                 answers[request] = Estimate(0.0, 0.0, "", values=self._corners(request.time))
-            elif is_markov and (request.kind == "atoms" or (request.kind == "atom" and request.time)):
+            elif request.kind == "atoms" and in_slots:
+                answers[request] = _whole_numbers(request.time)
+            elif (
+                is_markov
+                and not in_slots
+                and (request.kind == "atoms" or (request.kind == "atom" and request.time))
+            ):
                 # A Markov chain makes no move at any given time but 0.
                 answers[request] = Estimate(0.0, 0.0, "phase-type law", values=np.zeros(1))
             else:
@@ -96,3 +107,10 @@ class Durations:
             options = replace(self._chain.options, tolerance=max(tolerance, FINEST_TOLERANCE))
             self._by_tolerance[tolerance] = self._whole(self._chain.instance, options)
         return self._by_tolerance[tolerance].estimate_afresh(requests)
+
+
+def _whole_numbers(latest: float) -> Estimate | NotCovered:
+    """Where a duration in slots may have its atoms."""
+    if latest > _MOST_ATOMS:
+        return NotCovered.at(None, "the lengths that this duration can have are too many to list")
+    return Estimate(0.0, 0.0, "", values=np.arange(floor(latest) + 1))

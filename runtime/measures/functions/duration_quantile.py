@@ -2,17 +2,20 @@
 
 The search begins where an exponential time with the same mean would have its quantile, since a late time is
 costly to ask about. Once the quantile is bracketed, the atoms inside are tried, so that it can land on one.
+In slots only whole numbers are tried.
 A function of T that never falls, and is continuous from the left, maps T's quantiles to its own.
 """
 
 import itertools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from sojourn.compiler.ir.operators import close
 from sojourn.compiler.ir.terms import Term, apply, constant
 from sojourn.grammar.base.diagnostics import SolveError
+from sojourn.grammar.base.limits import WHOLE_NUMBER
 from sojourn.grammar.base.refusals import NotCovered, Unstable
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.measures import polynomials
@@ -120,6 +123,8 @@ class _Search:
                 return ever.tail._replace(value=math.inf, error=0.0)
             if probe_at(math.inf, ever, self._level).side == 0:
                 raise SolveError.at(self._span, IN_THE_ERROR)
+        if self._duration.duration.in_slots:
+            return (yield from self._in_slots(self._guess(mean)))
         yield from self._enclose(self._guess(mean))
         if atom := (yield from self._at_an_atom()):
             return atom
@@ -130,6 +135,26 @@ class _Search:
         yield from self._narrow()
         nearest = self._tried[self._bracket.value].tail
         return nearest._replace(value=self._bracket.value, error=self._bracket.error)
+
+    def _in_slots(self, guess: float) -> Steps[Estimate]:
+        """The error reaches from the first whole number that may be enough to the first that surely is."""
+        slots = math.ceil(min(guess, WHOLE_NUMBER))
+        while not (yield from self._compare([slots]))[0].is_enough:
+            slots = math.ceil(_FIRST_STEP * slots)
+            if slots >= WHOLE_NUMBER:
+                raise SolveError.at(self._span, IN_THE_ERROR)
+        least = yield from self._first_whole(lambda each: each.may_be_enough)
+        most = yield from self._first_whole(lambda each: each.is_enough)
+        return self._tried[least].tail._replace(value=float(least), error=float(most - least))
+
+    def _first_whole(self, holds: Callable[[Comparison], bool]) -> Steps[float]:
+        """By a many-way bisection between the times that have been tried, of which one `holds`."""
+        while True:
+            high = min(time for time, each in self._tried.items() if holds(each))
+            low = max((time for time in self._tried if time < high), default=high)
+            if high - low <= 1:
+                return high
+            yield from self._compare(np.unique(np.linspace(low, high, _PROBES + 2).round()).tolist())
 
     def _longest(self) -> Steps[Estimate]:
         """The quantile at 1, if it is an atom with no chance at all beyond it."""

@@ -48,6 +48,7 @@ class Tails:
     def __init__(self, duration: BoundDuration) -> None:
         self._duration = duration
         self.span = duration.duration.span
+        self.in_slots = duration.duration.in_slots
         self._target = duration.condition if duration.duration.keeps_endless else None
         """Set for a passage that is always kept, of which `reach`, `survive` and `time_to` say most."""
         self.known: dict[Asked, Quantity] = {None: _CERTAIN}

@@ -9,6 +9,8 @@ quadrature (Trefethen (2013), chapter 19). The points include the panel's ends, 
 The last terms of each series stand for those maxima. F is monotone, so an atom or a pulse between two points
 shows as a step, and a step keeps the last terms large. So it is with the parts of f, which are monotone too.
 Where they are not yet smooth, the bound that needs no smoothness is used: the range of f times the mass.
+
+A duration in slots has all its mass in atoms, so it needs no panels.
 """
 
 import itertools
@@ -17,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sojourn.compiler.ir.operators import ceil, floor
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.refusals import NotCovered, TooLarge
 from sojourn.runtime.measures.curves import Curve
@@ -38,6 +41,8 @@ _SHARP, _WORTH_AGAIN = 2e-9, 1e-2
 """A result is found again if its relative error is above the first, and it is below the second share of
 what f at its largest would give."""
 _MOST_ROUNDS, _MOST_CHANCES = 30, 6000
+_MOST_SLOTS = 100_000
+"""Atoms that are added up one by one, which takes some seconds."""
 _NARROWEST = 1e-11
 """In a panel narrower than this share of its place, the points would count as equal."""
 _REACH = 3.0
@@ -138,7 +143,7 @@ class _Quadrature:
             size = sum(max(abs(tails.value(part.terms)) - part.left_out, 0.0) for part in whole)
             blunt = {panel: part.curable for panel, part in parts.items() if part.curable > _AIM * size}
             is_short = rest.curable > _AIM * size
-            coming = len(tails.known) + DEGREE * len(blunt)
+            coming = 0 if tails.in_slots else len(tails.known) + DEGREE * len(blunt)
             if not (blunt or is_short) or rounds == _MOST_ROUNDS or coming > _MOST_CHANCES:
                 break
             yield from self._refine(blunt, _AIM * size)
@@ -171,6 +176,8 @@ class _Quadrature:
     def _extend(self, end: float) -> Steps[None]:
         """Add panels up to `end`, cut where the law is known not to be smooth."""
         tails, start = self._tails, self.reached
+        if tails.in_slots:
+            return (yield from self._add_slots(end))
         marks = [*(yield from tails.atoms(start, end)), *(yield from tails.atoms(start, end, order=1))]
         atoms = _apart(marks, start, end)[: _MOST_CHANCES // DEGREE]
         edges = [start, *atoms, end]
@@ -187,6 +194,18 @@ class _Quadrature:
             under, over = tails.one_of_many(high, True), tails.one_of_many(low, False)
             is_early = self._from_both_sides and tails.value(under) < tails.value(over)
             self._panels[_Panel(low, high, is_early)] = None
+
+    def _add_slots(self, end: float) -> Steps[None]:
+        """Add the atom at each whole number up to `end`."""
+        tails = self._tails
+        last = floor(end) if end < self._high else ceil(end) - 1
+        if last - self._low > _MOST_SLOTS:
+            raise NotCovered.at(tails.span, "this function of a duration would be summed over too many slots")
+        for time in map(float, range(int(floor(self.reached)) + 1, int(last) + 1)):
+            self._atoms += times(tails.atom(time), self._curve.at(time))
+        self.reached = end
+        rest = [self._late(), self._moment_bound()] if end < self._high else []
+        yield from tails.ask([*rest, self._atoms], self._compared_with)
 
     def _refine(self, blunt: dict[_Panel, float], allowed: float) -> Steps[None]:
         """Sample the panels that are known at their ends only, and split the others."""
