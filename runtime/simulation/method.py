@@ -45,6 +45,10 @@ class SimulationMethod:
 
     def solve(self, task: Task) -> Solution:
         """The runs go on for the sake of the user's measures, not of the queries that these are made of."""
+        if task.instance.flat.is_discrete:
+            from sojourn.runtime.slotted import solve_in_slots
+
+            return solve_in_slots(task, self._in_slots)
         from sojourn.runtime.simulation.rounds import simulate
 
         def shortfall(answers: Mapping[BoundQuery, Estimate | SojournError]) -> float:
@@ -55,6 +59,13 @@ class SimulationMethod:
 
         options = replace(task.options, max_events=_affordable_events(task))
         return Solution(task.by_point(simulate(task.instance, task.queries, options, shortfall)))
+
+    def _in_slots(self, task: Task) -> Solution:
+        """A clock that ticks once in each unit of time begins the slots."""
+        from sojourn.runtime.slotted import restated, slotted_for
+
+        queries = set(task.queries)
+        return self.solve(restated(task, slotted_for(task, "constant", queries), queries))
 
 
 def _step_seconds(instance: Instance, queries: int) -> float:

@@ -1,0 +1,39 @@
+"""The exact method for discrete time, as the planner sees it."""
+
+from sojourn.compiler.ir.instance import Instance
+from sojourn.compiler.ir.measures import Query
+from sojourn.runtime.exact.chain import size_bound
+from sojourn.runtime.method import Decline, Offer, Solution, Task, real_state_decline, time_kind
+from sojourn.runtime.options import MethodKind, Options
+
+_SECONDS_PER_STATE = 2e-5
+"""To list a state with those that its slot passes through, and to solve for it."""
+_PATIENCE = 20.0
+"""Neither the cut-offs nor the slots up to a late time have a sure end."""
+
+
+class SlotMethod:
+    """Chains in discrete time: finite, cut off, or as a QBD."""
+
+    name = "listing the states between slots"
+    kind: MethodKind = "exact"
+
+    def assess(self, instance: Instance, query: Query, options: Options) -> Decline | Offer | None:
+        """The ranges only bound the number of states, so exploration has the last word on size."""
+        if time_kind(instance.flat, query) != "discrete":
+            return None
+        if decline := real_state_decline(instance, "states to count"):
+            return decline
+        states = size_bound(instance)
+        count = f"{states:,.0f}" if states <= options.max_states else f"{states:.1e}"
+        basis = f"the ranges allow {count} states"
+        if instance.unbounded:
+            basis += " below the first cut-offs"
+        return Offer(_SECONDS_PER_STATE * states, basis, _PATIENCE)
+
+    def solve(self, task: Task) -> Solution:
+        """With no queries, it counts the states."""
+        from sojourn.runtime.exact.slots.solver import solve
+        from sojourn.runtime.slotted import solve_in_slots
+
+        return solve_in_slots(task, solve)

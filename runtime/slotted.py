@@ -1,0 +1,86 @@
+"""A task in discrete time as one on the rewritten model, for any method that knows only continuous time."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+from sojourn.compiler.ir.evaluation import Evaluator, number_text
+from sojourn.compiler.ir.operators import whole
+from sojourn.compiler.slots.counter import counter_for
+from sojourn.compiler.slots.slotted import Slotted
+from sojourn.compiler.slots.turns import Tick
+from sojourn.grammar.base.diagnostics import SojournError, SpecError
+from sojourn.runtime.measures.requests import BoundQuery, bind
+from sojourn.runtime.method import Solution, Task
+
+
+def solve_in_slots(task: Task, solve: Callable[[Task], Solution]) -> Solution:
+    """Refuse the queries that mean nothing in slots, and let `solve` answer the others."""
+    faults: dict[BoundQuery, SojournError] = {
+        query: fault for query in task.queries if (fault := _fault_of(query))
+    }
+    points = [
+        replace(
+            point,
+            queries={call: query for call, query in point.queries.items() if query not in faults},
+            answers=point.answers | {call: ("exact", fault) for call, fault in refused.items()},
+        )
+        for point, refused in zip(task.points, task.by_point(faults), strict=True)
+    ]
+    sound = replace(task, points=points)
+    if faults and not sound.queries:
+        return Solution(task.by_point(faults))
+    solution = solve(sound)
+    answers = [own | refused for own, refused in zip(solution.answers, task.by_point(faults), strict=True)]
+    return solution._replace(answers=answers)
+
+
+def slotted_for(task: Task, tick: Tick, queries: Collection[BoundQuery]) -> Slotted:
+    """The rewritten model, with as many slots counted as these of the task's queries need."""
+    measured = {
+        (term, point.constants)
+        for point in task.points
+        for query in point.queries.values()
+        if query in queries and query.query.reads_time
+        for term in query.query.state_terms()
+    }
+    horizon = max(map(horizon_of, queries), default=math.inf)
+    return Slotted(task.instance, tick, counter_for(task.instance, list(measured), horizon))
+
+
+def restated(task: Task, model: Slotted, queries: Collection[BoundQuery]) -> Task:
+    """The task on the rewritten model, with these of its queries."""
+    points = [
+        replace(
+            point,
+            queries={
+                call: _restated(query, model, point.constants)
+                for call, query in point.queries.items()
+                if query in queries
+            },
+        )
+        for point in task.points
+    ]
+    return Task(model, points, task.options)
+
+
+def horizon_of(query: BoundQuery) -> float:
+    """The number of slots that its value can depend on."""
+    return math.inf if query.time is None else whole(query.time)
+
+
+def _restated(query: BoundQuery, model: Slotted, constants: Evaluator) -> BoundQuery:
+    bound = bind(model.turns.query(query.query), constants)
+    return bound._replace(time=bound.time and whole(bound.time), start=whole(bound.start))
+
+
+def _fault_of(query: BoundQuery) -> SpecError | None:
+    span = query.query.span
+    if query.query.kind == "density":
+        message = "in discrete time a duration is a whole number of slots, so it has no density"
+        return SpecError.at(span, message, "for the chance of k slots, write `prob(T == k)`")
+    for time in (query.time or 0.0, query.start):
+        if math.isnan(whole(time)):
+            message = f"a time must be a whole number of slots below 2^53, and here it is {number_text(time)}"
+            return SpecError.at(span, message)
+    return None
