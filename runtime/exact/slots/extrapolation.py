@@ -7,8 +7,8 @@ that step k absorbs will earn in each later step. With a for what the mass that 
 
 over i < n. Suppose that a *stride* of steps, which is a multiple of the chain's period, multiplies each entry
 of the distribution by the same factor, up to a relative `drift`. P has no negative entry, so every later
-stride does so too: these are the bounds of Collatz and Wielandt. Then g and f repeat with that factor, and
-the sums are geometric. The distribution is then the quasi-stationary one of Darroch and Seneta (1967).
+stride does so too, up to the same drift again. Then g and f repeat with that factor, and
+the sums are geometric. This is steady-state detection (Malhotra, Muppala and Trivedi, 1994), with a period.
 """
 
 import math
