@@ -8,11 +8,12 @@ import numpy as np
 
 from sojourn.compiler.codegen import faults
 from sojourn.compiler.codegen.events import program_of
+from sojourn.compiler.codegen.step import Fault
 from sojourn.compiler.ir.arrays import evaluate_over
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.terms import PARAM, Term
-from sojourn.compiler.markov import search
+from sojourn.compiler.markov import races, search
 from sojourn.compiler.markov.graph import Graph
 from sojourn.compiler.markov.listing import Listing
 from sojourn.compiler.markov.lookout import Lookout
@@ -20,7 +21,7 @@ from sojourn.compiler.markov.search import DONE, EDGES, FOUND, PAST_CUT, Packing
 from sojourn.compiler.markov.store import bytes_needed, field, packing_for
 from sojourn.grammar.base import progress
 from sojourn.grammar.base.array_types import Flags, Floats, Ints, Longs
-from sojourn.grammar.base.diagnostics import SolveError, SpecError
+from sojourn.grammar.base.diagnostics import SojournError, SolveError, SpecError
 from sojourn.grammar.base.machine import check_memory
 from sojourn.grammar.base.refusals import TooLarge
 
@@ -120,9 +121,10 @@ class StateSpace:
         values = np.where(needed, evaluate_over(term, constants, self.column, self.size), 0.0)
         if not np.isfinite(values).all():
             number = int(np.argmin(np.isfinite(values)))
-            raise faults.undefined_in_state(
+            fault = faults.undefined_in_state(
                 term, constants, self.instance, self.state(number), self.path_to(number)
             )
+            raise self.judged(fault, number)
         return values
 
     @property
@@ -136,16 +138,28 @@ class StateSpace:
 
     def path_to(self, number: int) -> list[str]:
         """A shortest sequence of events from the start."""
+        return [self.instance.flat.events[event].label for _, event in self._firings_to(number)]
+
+    def judged(self, fault: SpecError, number: int, event: int | None = None) -> SojournError:
+        """What to raise for a fault of this state, or of this event's firing there. See `races`."""
+        if not races.has_deadlines(self.instance):
+            return fault
+        firings = self._firings_to(number) + ([] if event is None else [(number, event)])
+        return races.judged(fault, self.instance, [(self.state(each), fired) for each, fired in firings])
+
+    def _firings_to(self, number: int) -> list[tuple[int, int]]:
+        """The state and the event of each firing on a shortest path from the start."""
         edges = np.arange(len(self.outcomes))
         first_edge = np.zeros(self.size, np.int64)
         first_edge[self.graph.targets[::-1]] = edges[::-1]
         sources = self.graph.sources()
         events = self.events()
-        labels = []
+        firings = []
         while number:
-            labels.append(self.instance.flat.events[events[first_edge[number]]].label)
-            number = sources[first_edge[number]]
-        return labels[::-1]
+            edge = first_edge[number]
+            number = int(sources[edge])
+            firings.append((number, int(events[edge])))
+        return firings[::-1]
 
 
 def explore(
@@ -171,8 +185,7 @@ def explore(
         while listing.done < listing.found:
             listing.extend()
             if listing.step.fault[0]:
-                path = StateSpace(instance, packing, listing.store).path_to(listing.done)
-                raise faults.explain(listing.program, instance, listing.step, path)
+                raise _fault_of(listing)
             if listing.found > most_states:
                 if excerpt:
                     break
@@ -191,6 +204,16 @@ def explore(
         raise SpecError.at(None, "the rates add up to more than the limit on number size, 1e308")
     _log.debug("listed %s states and %s edges", listing.found, listing.edges)
     return space
+
+
+def _fault_of(listing: Listing) -> SojournError:
+    """The error for the fault that has stopped the search."""
+    space = StateSpace(listing.instance, listing.packing, listing.store)
+    fault = faults.explain(listing.program, listing.instance, listing.step, space.path_to(listing.done))
+    kind, where = listing.step.fault.tolist()
+    if kind in (Fault.UPDATE, Fault.POLICY):
+        return space.judged(fault, listing.done, int(listing.program.event_of[where]))
+    return space.judged(fault, listing.done, where if kind == Fault.CHANCE else None)
 
 
 def state_bound(instance: Instance, cuts: Mapping[int, int] | None = None) -> float:

@@ -240,4 +240,4 @@ def refuse_endless_loops(space: StateSpace) -> None:
     step = new_step(space.program, space.instance)
     step.state[:] = space.state(number)
     fail(step, Fault.ENDLESS, int(space.events()[space.graph.offsets[number]]))
-    raise faults.explain(space.program, space.instance, step, space.path_to(number))
+    raise space.judged(faults.explain(space.program, space.instance, step, space.path_to(number)), number)
