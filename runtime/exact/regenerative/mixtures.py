@@ -108,9 +108,8 @@ def keeps_jumps_apart(process: Process) -> bool:
 
 
 def may_fire_at_once(process: Process) -> bool:
-    """Whether a clock that runs from the start may pick the value 0."""
-    picking = [clock for clock in process.clocks if isinstance(clock.law, Pick)]
-    return any(not clock.law.atoms[0] and clock.speed[process.start != 0].any() for clock in picking)
+    """Whether a clock that runs from the start may have the time 0."""
+    return any(0 in clock.law.atoms and clock.speed[process.start != 0].any() for clock in process.clocks)
 
 
 def _charge(process: Process, values: int) -> None:

@@ -62,3 +62,47 @@ def test_copies_of_a_general_time_change_their_colour_only_on_a_restart():
         assert clock.firing.row_sums(clock.firing.weights).tolist() == clock.started.tolist()
         assert (clock.started | (working == 0))[clock.firing.targets].all()
         assert not process.graph.flow_into(clock.started)[clock.started].any()
+
+
+GAP = """
+state dead: bool
+event beat when not dead rate {rate} -> restart bite
+event bite when not dead after constant({limit}) -> dead = true
+"""
+
+
+def test_a_watchdog_waits_for_the_first_long_gap():
+    measures = ["time_to(dead)", "var(passage(dead))", "reach(dead, by = 3)", "prob(passage(dead) <= 3)"]
+    text = GAP.format(rate=1, limit=2) + "".join(f"measure m{i} = {m}\n" for i, m in enumerate(measures))
+    solved = solve(text, method="exact")
+    truths = [math.e**2 - 1, math.e**4 - 4 * math.e**2 - 1, 2 / math.e**2, 2 / math.e**2]
+    for i, truth in enumerate(truths):
+        assert_right(solved[f"m{i}"], truth)
+
+
+@pytest.mark.parametrize(("rate", "limit", "time"), [(20, 2, 1e16), (1, 0, 0)])
+def test_a_time_too_late_for_rounding_or_a_firing_at_time_zero_is_declined(rate, limit, time):
+    text = GAP.format(rate=rate, limit=limit) + f"measure R = reach(dead, by = {time})"
+    assert solve(text, method="exact")["R"].problem
+
+
+def test_a_clock_that_is_restarted_as_it_falls_due_does_not_fire():
+    text = """state worn: bool
+    event fail after pick([300, 500, 700], [0.2, 0.3, 0.5]) -> worn = true, restart planned
+    event planned after constant(500) -> worn = false, restart fail
+    measure planned_rate = freq(planned)
+    measure failures = count(fail, by = 600)"""
+    solved = solve(text, method="exact")
+    assert_right(solved["planned_rate"], 0.5 / 460)
+    assert_right(solved["failures"], 0.5 + 0.2**2)
+
+
+def test_maintenance_renews_a_machine_that_ages_only_while_it_works():
+    text = """state mode: {work, idle, down}
+    event rest when mode == work rate 2 -> mode = idle
+    event go when mode == idle rate 3 -> mode = work
+    event renew when mode == idle rate 1 -> mode = work, restart fail
+    event fail when mode == work after constant(2) resume -> mode = down
+    measure T = time_to(mode == down)"""
+    # Renewals come at the rate 1/2 in working time, each unit of which brings half a unit of rest.
+    assert_right(solve(text, method="exact")["T"], 1.5 * 2 * (math.e - 1))

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import splu
 
 from sojourn.compiler.markov.graph import Numbers
 from sojourn.grammar.base.array_types import Floats
+from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.exact.regenerative.budget import Budget
 
 FAINTEST = 1e-40
@@ -62,7 +63,10 @@ def dense_visits(balances: Numbers, start: Floats) -> Numbers:
     systems = balances.transpose(0, 2, 1)
     right = np.broadcast_to(start.astype(complex)[:, None], (len(systems), len(start), 1))
     if len(start) <= _MOST_STACKED:
-        first = np.linalg.solve(systems, right)
+        try:
+            first = np.linalg.solve(systems, right)
+        except np.linalg.LinAlgError:
+            raise NotCovered.at(None, "so many steps are made by this time that rounding hides it") from None
         return np.asarray(first + np.linalg.solve(systems, right - systems @ first))[:, :, 0]
     visits = []
     for system in systems:
