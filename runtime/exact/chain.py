@@ -11,6 +11,7 @@ from sojourn.compiler.ir.terms import Term
 from sojourn.compiler.markov.exploration import StateSpace, explore, state_bound
 from sojourn.compiler.markov.process import Process
 from sojourn.grammar.base import cost
+from sojourn.runtime.exact.regenerative.embedding import run_at_once
 from sojourn.runtime.exact.rewards import Rewards
 from sojourn.runtime.options import Options
 
@@ -62,6 +63,11 @@ class TruncatedChain:
         """Whether the usual first cut-offs would have given too many states."""
         return self.first_cuts != _above_the_start(self.instance, _FIRST_HEIGHT)
 
+    @property
+    def cuts_off_a_race(self) -> bool:
+        """Whether there is a cut-off, and general clocks race. Probes can only stand in for those."""
+        return self.space.beyond is not None and run_at_once(self.process.clocks)
+
     def height(self, variable: int) -> float:
         """The levels from the bottom of a variable's range to its cut-off."""
         return self.cuts[variable] - self.instance.low[variable]
@@ -86,8 +92,8 @@ class TruncatedChain:
 
             weights = weights_with_slope(space, self.slope_by)
         process = Process(space, self.options.max_states, weights)
-        # Clocks with atoms may run together if they keep to a timetable, which each request finds out.
-        if not all(clock.law.atoms for clock in process.clocks):
+        # Each request finds out whether clocks that overlap start together, or keep to a timetable.
+        if not (run_at_once(process.clocks) or all(clock.law.atoms for clock in process.clocks)):
             from sojourn.runtime.exact.regenerative.lives import nesting_order
 
             nesting_order(process)

@@ -164,6 +164,11 @@ class Density(BaseLaw):
         with np.errstate(divide="ignore"):
             return self.quantile(special.ndtr(scores), special.ndtr(-scores))
 
+    def landmarks(self, scores: Floats) -> Floats:
+        """`time_at` for a few scores. It loads no SciPy unless the family needs that."""
+        with np.errstate(divide="ignore"):
+            return self.quantile(normal_tail(-scores), normal_tail(scores))
+
     def score_at(self, times: Floats) -> Floats:
         """The normal scores of these times."""
         from scipy import special
@@ -184,3 +189,8 @@ class Density(BaseLaw):
             log_squares = 2 * np.log(self.time_at(scores) / self.mean) + special.log_ndtr(-scores)
         enough = scores[log_squares < math.log(_NEGLIGIBLE_SQUARE * (1 + self.scv))]
         return float(enough[0]) if len(enough) else None
+
+
+def normal_tail(scores: Floats) -> Floats:
+    """P(Z > score) for a standard normal Z, without SciPy, which is slow to load."""
+    return np.array([math.erfc(score) / 2 for score in (scores / math.sqrt(2)).tolist()])

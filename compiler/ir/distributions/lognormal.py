@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sojourn.compiler.ir.distributions.base import LAST_SCORE, Density, Sampler, require
+from sojourn.compiler.ir.distributions.base import LAST_SCORE, Density, Sampler, normal_tail, require
 from sojourn.compiler.ir.distributions.constant import Constant, constant
 from sojourn.compiler.ir.distributions.exponential import Exponential
 from sojourn.compiler.ir.variates import Variates
@@ -62,10 +62,10 @@ class Lognormal(Density):
         return True
 
     def cdf(self, times: Floats) -> Floats:
-        return _normal_tail(-self.score_at(times))
+        return normal_tail(-self.score_at(times))
 
     def survival(self, times: Floats) -> Floats:
-        return _normal_tail(self.score_at(times))
+        return normal_tail(self.score_at(times))
 
     def quantile(self, below: Floats, above: Floats) -> Floats:
         from scipy import special
@@ -80,6 +80,9 @@ class Lognormal(Density):
     def time_at(self, scores: Floats) -> Floats:
         return np.exp(self.mu + self.sigma * scores)
 
+    def landmarks(self, scores: Floats) -> Floats:
+        return self.time_at(scores)
+
     def score_at(self, times: Floats) -> Floats:
         with np.errstate(divide="ignore"):
             return (np.log(times) - self.mu) / self.sigma
@@ -87,8 +90,3 @@ class Lognormal(Density):
     def last_score(self) -> float:
         """The nth moment comes from scores about n σ, and this reach takes in the third."""
         return LAST_SCORE + 3 * self.sigma
-
-
-def _normal_tail(scores: Floats) -> Floats:
-    """P(Z > score), without SciPy, for the simulator's sake."""
-    return np.array([math.erfc(score / math.sqrt(2)) / 2 for score in scores])

@@ -10,7 +10,7 @@ from sojourn.grammar.base.array_types import Flags
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.regenerative.effort import Effort
-from sojourn.runtime.exact.regenerative.embedding import embed
+from sojourn.runtime.exact.regenerative.embedding import embed_within
 from sojourn.runtime.linear.stationary import stationary
 from sojourn.runtime.linear.vector import Goal
 
@@ -35,7 +35,7 @@ def endless_total(process: Process, target: Flags, reward: Reward, effort: Effor
 
 def _signs(process: Process, target: Flags, reward: Reward, effort: Effort) -> set[float]:
     """Of the mean reward in each trap that earns anything; 0 if its gains and losses balance."""
-    chain = embed(process.stopped_at(target).reflected(), effort)
+    chain = embed_within(process.stopped_at(target), effort)
     graph = chain.graph.reweighted(chain.graph.weights.real)
     rates = chain.fold(reward).real
     components = classes(graph)

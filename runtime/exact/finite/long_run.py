@@ -16,7 +16,7 @@ from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.exact.finite.crowding import Occupancy
 from sojourn.runtime.exact.finite.problem import FiniteProblem, Group, Truncated
 from sojourn.runtime.exact.finite.traps import Restarted, restarted
-from sojourn.runtime.exact.regenerative.embedding import embed
+from sojourn.runtime.exact.regenerative.embedding import embed, embed_within, run_at_once
 from sojourn.runtime.linear.stationary import long_run, recurrent, time_spent
 from sojourn.runtime.linear.vector import Goal
 
@@ -27,11 +27,15 @@ _LOSS_TOLERANCE = 0.01
 def solve(problem: FiniteProblem, group: Group) -> list[Truncated]:
     """The long-run rate of each reward. Steps past a cut-off are undone, or lead back to the start."""
     process = problem.process
+    # Clocks that overlap may keep to a timetable, which needs no quadrature and lets them start apart.
+    is_timed_first = run_at_once(process.clocks)
+    if is_timed_first and (answers := _by_timetable(problem, group)):
+        return answers
     restart = restarted(process, problem.restarts)
     try:
-        chain = embed(restart.process if restart else process.reflected(), problem.effort)
+        chain = embed_within(process, problem.effort, restart.process if restart else None)
     except NotCovered:
-        if answers := _by_timetable(problem, group):
+        if not is_timed_first and (answers := _by_timetable(problem, group)):
             return answers
         raise
     rewards = [chain.fold(reward) for _, reward in group]
@@ -58,11 +62,11 @@ def solve(problem: FiniteProblem, group: Group) -> list[Truncated]:
 
 
 def _by_timetable(problem: FiniteProblem, group: Group) -> list[Truncated]:
-    """For constant clocks that run together, and so have no embedded chain. Empty if that does not apply."""
+    """For constant clocks that run together. Empty if that does not apply."""
+    if problem.process.beyond.any() or not all(clock.law.atoms for clock in problem.process.clocks):
+        return []
     from sojourn.runtime.exact.regenerative import transient
 
-    if problem.process.beyond.any():
-        return []
     estimates = transient.long_run(problem.process, [reward for _, reward in group], problem.tolerance)
     return [Truncated(estimate) for estimate in estimates or ()]
 

@@ -14,9 +14,11 @@ from sojourn.compiler.markov.graph import Graph
 from sojourn.compiler.markov.process import Process, Reward
 from sojourn.grammar.base.array_types import Flags
 from sojourn.grammar.base.diagnostics import SojournError
+from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.finite import at_a_time, long_run, passages
 from sojourn.runtime.exact.finite.problem import UNDERFLOW, FiniteProblem, Group, Passage, Truncated
+from sojourn.runtime.exact.regenerative.embedding import run_at_once
 from sojourn.runtime.linear.stationary import recurrent
 from sojourn.runtime.measures.requests import Request, significant
 
@@ -143,7 +145,20 @@ def _unless_underflowed(
         visited &= ~stops
     if not any(part[visited].any() for part in (reward.rate, *reward.per_firing.values())):
         return estimate
+    if run_at_once(process.clocks) and _is_ruled_out(process.stopped_at(stops), reward, visited):
+        return estimate
     # Under general clocks, a node that can be visited may be out of reach at a given time.
     earns = request.time is None or not process.clocks
     error = max(estimate.error, sys.float_info.min * max(reward.largest, 1.0))
     return estimate._replace(error=error, earns=earns)
+
+
+def _is_ruled_out(process: Process, reward: Reward, nodes: Flags) -> bool:
+    """Whether the supports of times that race keep every path from earning in these nodes."""
+    from sojourn.runtime.exact.semi_markov.episodes import episodes_of
+
+    try:
+        episodes = episodes_of(process, through_idle=False)
+    except NotCovered:
+        return False
+    return not episodes.may_earn(reward, nodes)

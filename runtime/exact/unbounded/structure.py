@@ -34,7 +34,7 @@ def answer_of(evidence: Evidence) -> Estimate | SojournError | None:
 
 def lost_for_good(evidence: Evidence) -> bool:
     """Whether the paths that pass every cut-off so far would fail to arrive with any other."""
-    if not evidence.loses_steadily:
+    if not evidence.loses_steadily or evidence.chain.cuts_off_a_race:
         return False
     trips = evidence.outlook.trips().values()
     if not trips or not all(evidence.survey.is_as_inside(each, evidence.request) for each in trips):
@@ -60,6 +60,8 @@ def _sure_arrival(evidence: Evidence) -> Estimate | None:
     """A passage is certain if it can only end at the target, and every trip past the cut-off comes back."""
     solved = evidence.history.solved
     if not (solved.lost and solved.must_arrive and (solved.lost == 1 or evidence.history.is_long)):
+        return None
+    if evidence.chain.cuts_off_a_race:
         return None
     trips = list(evidence.outlook.trips().values())
     if (

@@ -59,9 +59,8 @@ class Refinement:
     def settle(self, requests: list[Request]) -> _Answers:
         """An answer for each request. Once room or time runs out, the open ones get their best so far."""
         chain = self._chain
-        if chain.space.beyond is None or all(
-            each.law.tail_index == math.inf for each in chain.process.clocks
-        ):
+        has_power_tails = any(each.law.tail_index < math.inf for each in chain.process.clocks)
+        if chain.space.beyond is None or chain.cuts_off_a_race or not has_power_tails:
             return self._settle(requests, None)
         from sojourn.runtime.exact.unbounded import long_lives
 

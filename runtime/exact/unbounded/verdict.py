@@ -50,6 +50,16 @@ class Verdict:
 
     def after(self, solved: Truncated, survey: Survey) -> Estimate | SojournError | None:
         """The final answer, or None to go on."""
+        answer = self._judged(solved, survey)
+        is_by_probes = answer is not solved.estimate and (
+            isinstance(answer, SojournError) or (answer and abs(answer.value) == math.inf)
+        )
+        if is_by_probes and self._chain.cuts_off_a_race:
+            message = "the far levels may matter, and cannot be judged where general clocks race"
+            return NotCovered.at(None, message, "bound the range, or use --method simulate")
+        return answer
+
+    def _judged(self, solved: Truncated, survey: Survey) -> Estimate | SojournError | None:
         if self.request.kind == "values" or abs(solved.estimate.value) == math.inf:
             return solved.estimate
         chain, history = self._chain, self.history

@@ -8,8 +8,6 @@ import pytest
 from scipy import optimize, stats
 from support import assert_right, birth_death, solve
 
-import sojourn
-
 TIMES = {
     "exponential(1)": (1, 2), "constant(1)": (1, 1), "erlang(3, 1)": (1, 4 / 3), "gamma(1, 2.5)": (1, 3.5),
     "uniform(0.5, 1.5)": (1, 13 / 12), "weibull(2, 1)": (math.gamma(1.5), 1),
@@ -132,18 +130,12 @@ def test_a_jump_at_the_time_itself_is_counted():
     assert_right(solve(spec, method="exact")["r"], 1)
 
 
-def test_two_general_clocks_are_simulated_with_the_reason():
+def test_two_general_clocks_that_never_start_apart_are_solved():
     spec = (
         "state n: 0..3 event a when n < 3 after uniform(1, 2) -> n += 1 "
         "event s when n > 0 after constant(1) -> n -= 1 measure L = mean(n)"
     )
-    measure = solve(spec)["L"]
-    assert (
-        measure.value == pytest.approx(2 / 3, abs=2 * measure.error)
-        and "run at the same time" in measure.note
-    )
-    with pytest.raises(sojourn.SolveError, match="run at the same time"):
-        solve(spec, method="exact")
+    assert_right(solve(spec)["L"], 2 / 3)
 
 
 def test_matrix_geometric_measures():
