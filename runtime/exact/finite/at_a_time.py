@@ -21,6 +21,7 @@ from sojourn.runtime.exact.finite.problem import FiniteProblem, Group, Passage, 
 from sojourn.runtime.linear.lumping import with_ends_lumped
 from sojourn.runtime.linear.transient import choice
 from sojourn.runtime.linear.transient.timed import RewardAt, Timed
+from sojourn.runtime.measures.requests import Request
 
 _MOST_STEPS_FELT = 100
 """A slope's error grows with the moves that are made, until the chain has forgotten its start."""
@@ -37,13 +38,16 @@ class DelayedStart(NamedTuple):
     """Relative."""
 
 
-def delayed_start(process: Process, time: float, avoid: Flags) -> DelayedStart:
+def delayed_start(process: Process, request: Request, avoid: Flags) -> DelayedStart:
     """Where the paths are at a request's `from` time, which is mostly 0."""
-    if not time:
+    if not request.start:
         return DelayedStart(process.start, 0.0, 0.0)
     if process.clocks:
         raise NotCovered.at(None, "`from` is exact only where every time has phases")
-    reached, error = choice.distribution(process.graph.without_rows(avoid), process.start, time)
+    distribution = choice.distribution
+    if request.in_slots:
+        from sojourn.runtime.exact.slots.powers import distribution
+    reached, error = distribution(process.graph.without_rows(avoid), process.start, request.start)
     return DelayedStart(np.where(avoid, 0, reached), reached[avoid].sum().item(), error)
 
 
@@ -60,7 +64,7 @@ def solve(problem: FiniteProblem, group: Group, passage: Passage) -> list[Trunca
     if process.beyond.any():
         rewards.append(Reward(process.beyond.astype(float), {}))
         losses = [RewardAt(len(rewards) - 1, each.time, False) for each in wanted]
-    solved = _rewards_at(problem, passage, rewards, wanted + losses, group[0][0].time)
+    solved = _rewards_at(problem, passage, rewards, wanted + losses, group[0][0])
     answers: list[Truncated | SojournError] = []
     for i, (_, reward) in enumerate(group):
         answer = solved[i]
@@ -84,9 +88,9 @@ def _chance_lost(process: Process, loss: Estimate | SojournError) -> float:
 
 
 def _rewards_at(
-    problem: FiniteProblem, passage: Passage, rewards: list[Reward], wanted: list[RewardAt], time: complex
+    problem: FiniteProblem, passage: Passage, rewards: list[Reward], wanted: list[RewardAt], request: Request
 ) -> Sequence[Estimate | SojournError]:
-    """`time` is that of any of the requests. It matters only if it carries a slope."""
+    """`request` is any of the group. Its time matters only if it carries a slope."""
     process = problem.process
     stops = passage.target | passage.avoid
     stopped = process.stopped_at(stops) if stops.any() else process
@@ -99,7 +103,11 @@ def _rewards_at(
     ends = [passage.target, passage.avoid, process.beyond]
     graph, start, table = _without_stopped_nodes(stopped.graph, passage.start, table, ends)
     if np.iscomplexobj(graph.weights):
-        return _with_slopes(graph, start, table, wanted, time, problem.tolerance)
+        return _with_slopes(graph, start, table, wanted, request.time, problem.tolerance)
+    if request.in_slots:
+        from sojourn.runtime.exact.slots.powers import Powers
+
+        return Powers(Timed(graph, start, table, problem.tolerance)).solve(wanted)
     return choice.solve(Timed(graph, start, table, problem.tolerance), wanted)
 
 

@@ -88,7 +88,7 @@ def _solve_group(
             answers[request] = error
     if not group:
         return
-    start = at_a_time.delayed_start(process, first.start, avoid)
+    start = at_a_time.delayed_start(process, first, avoid)
     solved: Sequence[Truncated | SojournError]
     match horizon:
         case Horizon.LONG_RUN:
@@ -131,6 +131,9 @@ def _unless_underflowed(
 ) -> Estimate:
     """Tells a value that underflowed from one that is 0, by the nodes that can be visited."""
     if isinstance(estimate.value, complex) or not abs(estimate.value) <= max(estimate.error, UNDERFLOW):
+        return estimate
+    # A node that can be visited may be out of reach in a given number of slots, which their solver sees.
+    if request.in_slots:
         return estimate
     if request.time == 0 or request.start or (request.kind == "survive" and request.time is None):
         return estimate
