@@ -28,11 +28,11 @@ def step(system: System, task: Task) -> Step:
     shape = len(task.fractions), len(task.rows), -1
     times = np.repeat(task.fractions, len(task.rows)).tolist()
     starts = np.tile(task.rows, (len(task.fractions), 1))
-    columns = np.zeros((system.size, channels.amounts.size))
-    columns[channels.amounts.targets, channels.amounts.sources()] = channels.amounts.weights
+    columns = np.zeros((system.size, len(channels.factor)))
+    columns[channels.amounts.node, channels.amounts.group] = channels.amounts.weight
     rows, plain, squarings = squaring.propagate(scaled, starts, times, columns * task.piece.width)
     rows = rows.reshape(shape)
-    plain = plain.reshape(*shape[:2], channels.amounts.size)
+    plain = plain.reshape(*shape[:2], len(channels.factor))
     least = max(task.allowed.absolute, float(np.abs(rows[rows != 0]).min(initial=1.0)))
     relative = squaring.error_down_to(system.size, squarings, least)
     error = Accuracy(relative, system.size * (relative * task.allowed.absolute + NEGLIGIBLE))

@@ -32,9 +32,11 @@ _LEVEL = 8
 _VALUES_A_COEFFICIENT = 32
 """A polynomial may miss a scout by this many times the last coefficient that was dropped."""
 _UNEVEN = 1e3
-"""A factor that falls this far below its peak is not matched there to its own digits."""
-_SHORT = 1 / 16
-"""A piece that is this share of the time is not cut for a blur that rounding in the formula explains."""
+"""A factor that falls this far below its peak is not matched there to its own digits. That counts at the
+beginning and at the times asked for, where a small result may come from that part of the piece alone."""
+_SHORT, _TINY = 2.0**-4, 2.0**-30
+"""A piece that is the first share of the time is not cut for a blur that rounding in the formula explains.
+One that is the second is not cut for being uneven."""
 _SECONDS_A_VALUE, _CALLS = 2e-8, 12
 
 
@@ -69,8 +71,9 @@ class Piece(NamedTuple):
 class Fitter:
     """Makes the pieces between two times."""
 
-    def __init__(self, system: System, begin: float, end: float) -> None:
+    def __init__(self, system: System, begin: float, end: float, asked: Floats) -> None:
         self._system = system
+        self._asked = np.append(begin, asked[asked > begin])
         span = end - begin
         count = int(np.clip(_MOST_SCOUTED // max(system.count, 1), _POINTS, _SCOUTS))
         near = span * 0.5 ** np.arange(1, _HALVINGS)
@@ -111,11 +114,13 @@ class Fitter:
         # A factor that is not resolved is replaced by its mean, and all the rest of it is blur.
         dropped = np.where(is_resolved, np.maximum(_ROUNDING * peaks, _LEVEL / 2 * tails), np.inf)
         degrees = ((sizes > dropped[:, None]) * np.arange(_POINTS)).max(axis=1)
-        is_uneven = _UNEVEN * np.abs(values).min(axis=1) < peaks
+        asked = _within(self._asked, begin, end)
+        lows = np.abs(series @ _chebyshev((self._asked[asked] - begin) / width, _POINTS))
+        is_uneven = _UNEVEN * lows.min(axis=1, initial=np.inf) < peaks
         blurs = np.where(is_resolved, is_uneven * _ROUNDING * peaks, sizes[:, 1:].sum(axis=1) + misses)
         if blurs.any():
             is_faint = blurs * width * self._strengths <= allowed
-            is_noise = (blurs <= noises) & (coarseness * _SHORT >= 1)
+            is_noise = (blurs <= noises) & (coarseness * np.where(is_resolved, _TINY, _SHORT) >= 1)
             if not (is_faint | is_noise).all():
                 return None
         terms = degrees.max(initial=0) + 1
@@ -124,12 +129,14 @@ class Fitter:
 
     def _misses(self, begin: float, end: float, series: Floats) -> Floats:
         """By factor, how far the interpolant is from the scouts."""
-        first, last = self._times.searchsorted(begin), self._times.searchsorted(end, side="right")
-        if first == last:
-            return np.zeros(len(series))
-        fitted = series @ _chebyshev((self._times[first:last] - begin) / (end - begin), _POINTS)
-        misses: Floats = np.abs(fitted - self._scouts[:, first:last]).max(axis=1)
+        inside = _within(self._times, begin, end)
+        fitted = series @ _chebyshev((self._times[inside] - begin) / (end - begin), _POINTS)
+        misses: Floats = np.abs(fitted - self._scouts[:, inside]).max(axis=1, initial=0)
         return np.where(np.isnan(misses), np.inf, misses)
+
+
+def _within(times: Floats, begin: float, end: float) -> slice:
+    return slice(times.searchsorted(begin), times.searchsorted(end, side="right"))
 
 
 def _chebyshev(fractions: Floats, terms: int) -> Floats:

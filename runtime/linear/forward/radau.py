@@ -18,15 +18,11 @@ from sojourn.runtime.linear.forward.course import Accuracy
 from sojourn.runtime.linear.forward.stages import Rule, Stages, rule
 from sojourn.runtime.linear.forward.step import Step, Task, activity
 from sojourn.runtime.linear.forward.system import System
-from sojourn.runtime.linear.vector import EPSILON, NEGLIGIBLE
+from sojourn.runtime.linear.vector import NEGLIGIBLE
 
 _TINY_CHAIN = 12
 _POINTS, _POINTS_IF_TINY = (9, 11), (14, 17)
 """More points give longer steps. They are free while calls cost more than arithmetic."""
-_ROUNDING = 8 * EPSILON
-"""The relative error that rounding leaves in a step."""
-_TIGHTEST = 4 * _ROUNDING
-"""Two solutions cannot be relied on to agree more closely."""
 _SAFETY, _LEAST_CHANGE, _MOST_CHANGE = 0.8, 0.2, 4.0
 """The next width is this share of the one that would just do, within these multiples of the last."""
 _UNSETTLED_CHANGE = 0.4
@@ -49,8 +45,9 @@ class Radau:
     def step(self, task: Task) -> Step | None:
         """The step, read at its end alone, or None if it was too long."""
         system, piece = self._system, task.piece
+        rounding = self.stages.rounding
         cost.charge(self.seconds(len(task.rows)), activity(system.size))
-        allowed = Accuracy(max(task.allowed.relative, _TIGHTEST), task.allowed.absolute)
+        allowed = Accuracy(max(task.allowed.relative, rounding), task.allowed.absolute)
         if task.is_signed:
             allowed = Accuracy(allowed.relative, max(allowed))
         coarse_rule, fine_rule = (rule(points) for points in self._points)
@@ -64,15 +61,15 @@ class Radau:
             return None
         means, plain, integrals = self._readings(task, fine_rule, fine)
         room = allowed.relative * np.abs(fine[-1]) + allowed.absolute / system.size
-        excess = float((np.abs(fine[-1] - coarse[-1]) / room).max())
+        excess = float(((np.abs(fine[-1] - coarse[-1]) - rounding * np.abs(fine[-1])) / room).max())
         room = allowed.relative * np.abs(plain) + allowed.absolute * piece.width * system.channels.peak
-        room = room * piece.peaks[system.channels.factor] + NEGLIGIBLE
         misses = np.abs(integrals - self._readings(task, coarse_rule, coarse)[2])
-        excess = max(excess, float((misses / room).max(initial=0)))
+        misses = misses / (piece.peaks[system.channels.factor] + NEGLIGIBLE) - rounding * np.abs(plain)
+        excess = float((misses / (room + NEGLIGIBLE)).max(initial=max(excess, 0.0)))
         self._propose(piece.width, excess)
         if not excess <= 1:
             return None
-        error = Accuracy(excess * allowed.relative + _ROUNDING, excess * allowed.absolute)
+        error = Accuracy(excess * allowed.relative + rounding, excess * allowed.absolute)
         return Step(fine[-1], error, means[None], plain[None], integrals[None])
 
     def _propose(self, width: float, excess: float) -> None:

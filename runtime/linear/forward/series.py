@@ -26,19 +26,23 @@ from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.machine import check_memory
 from sojourn.runtime.linear.forward.course import Accuracy
+from sojourn.runtime.linear.forward.layout import CHUNK
 from sojourn.runtime.linear.forward.pieces import DEGREE, Piece
 from sojourn.runtime.linear.forward.step import Step, Task, activity
 from sojourn.runtime.linear.forward.support import Support, Supports
 from sojourn.runtime.linear.forward.system import System
-from sojourn.runtime.linear.forward.terms import Recipe, Sums, Work, sum_series
+from sojourn.runtime.linear.forward.terms import Recipe, Scratch, Sums, Terms, sum_series
 from sojourn.runtime.linear.sums import BLOCK
 from sojourn.runtime.linear.transient import poisson
 from sojourn.runtime.linear.vector import EPSILON, NEGLIGIBLE
 
 _FEWEST_JUMPS, _FIRST_JUMPS, _MOST_JUMPS = 4, 32, 600
 """The values of a. Past the last, the terms in the Poisson tail are too few to be worth saving."""
-_QUICK_GROWTH, _SLOW_GROWTH = 2.0, 1.05
-"""Of a from step to step, before and after the first step that was too long."""
+_JUMPS_GROWTH = 1.6
+_FIRST_SWING, _SWING_GROWTH = 64.0, 1.05
+"""The swing that a step may have at first, and its growth after each step that it has limited."""
+_OVERRUN = 1.3
+"""A series that needs this many times the terms foreseen has begun to grow, so its swing was too large."""
 _FIRST_REACH = 16
 _SHARE = 1 / 8
 """Of the absolute error, for each of the dropped mass, the defect and cancellation. The rest may leak."""
@@ -57,6 +61,17 @@ _MIXED_AT_ONCE = 4
 _CALLS = 25
 
 
+class Load(NamedTuple):
+    """What a piece asks of explicit steps."""
+
+    jumps: float
+    """The largest exit rate times the width."""
+    swing: float
+    """The same for the part that varies. It grows as the square of the width, and makes the terms cancel."""
+    steps: float
+    """How many the piece takes. It is short enough if that is at most 1."""
+
+
 class _Poisson(NamedTuple):
     """Tables by term k for one value of a."""
 
@@ -73,7 +88,7 @@ class Series:
         self._system = system
         self._supports = Supports(system)
         self._jumps = float(_FIRST_JUMPS)
-        self._growth = _QUICK_GROWTH
+        self._swing = _FIRST_SWING
         self._reach = _FIRST_REACH
         degrees = np.append(np.bincount(system.graph.targets), np.diff(system.graph.offsets))
         self._rounding = EPSILON / 2 * max(1, min(int(degrees.max()), BLOCK) / _TERMS_A_UNIT)
@@ -84,55 +99,60 @@ class Series:
         """Choose the nodes for the next step, which may add an absolute error of `allowed`."""
         self._support = self._supports.around(np.abs(rows).sum(axis=0), _SHARE * allowed, self._reach)
 
-    def jumps(self, piece: Piece) -> float:
-        """The largest exit rate on the support, times the width."""
-        return piece.width * float(self._system.exits(piece.peaks)[self._support.nodes].max(initial=0))
+    def load(self, piece: Piece) -> Load:
+        """What the piece asks of the present support."""
+        exits, nodes = self._system.exits, self._support.nodes
+        jumps = piece.width * float(exits(piece.peaks)[nodes].max(initial=0))
+        swings = np.abs(piece.powers()[:, 1:]).sum(axis=1)
+        swing = piece.width * float(exits(swings)[nodes].max(initial=0))
+        return Load(jumps, swing, max(jumps / self._jumps, math.sqrt(swing / self._swing)))
 
-    def steps(self, jumps: float) -> float:
-        """How many it takes for so many jumps; a piece is short enough if that is at most 1."""
-        return jumps / self._jumps
-
-    def seconds(self, piece: Piece, jumps: float, rows: int) -> float:
+    def seconds(self, piece: Piece, load: Load, rows: int) -> float:
         """The nominal cost of crossing a piece, in as many steps as it takes."""
-        steps = max(1.0, self.steps(jumps))
-        terms = jumps / steps + _DEVIATIONS * math.sqrt(jumps / steps + _FEWEST_JUMPS)
-        return steps * (
-            terms * rows * self._term_work(piece) / cost.SPARSE_FLOPS + _CALLS * cost.CALL_SECONDS
-        )
+        steps = max(1.0, load.steps)
+        terms = load.jumps / steps + _DEVIATIONS * math.sqrt(load.jumps / steps + _FEWEST_JUMPS)
+        work = terms * rows * self._term_work(piece)
+        return steps * (work / cost.SPARSE_FLOPS + _CALLS * cost.CALL_SECONDS)
 
-    def step(self, task: Task, jumps: float) -> Step | None:
+    def step(self, task: Task, load: Load) -> Step | None:
         """The step, or None if it has to be taken again, shorter or on more nodes."""
         system, nodes = self._system, self._support.nodes
         count = len(task.rows)
-        cost.charge(self.seconds(task.piece, jumps, count), activity(system.size))
-        mean = max(math.ceil(jumps), _FEWEST_JUMPS)
+        cost.charge(self.seconds(task.piece, load, count), activity(system.size))
+        mean = max(math.ceil(load.jumps), _FEWEST_JUMPS)
         powers = task.piece.powers()
         recipe = self._recipe(task, powers, mean)
-        sums = self._summed(task, recipe)
+        sums, taken = self._summed(task, recipe)
         masses = sums.masses.reshape(count, -1)
-        rounding = self._rounding_error(task, masses, sums.bulks.reshape(count, -1), recipe.fewest)
+        rounding = self._rounding_error(task, masses, sums.bulks.reshape(count, -1), taken)
         defect = float(sums.defects.max())
         if rounding is None or not defect <= recipe.allowed:
-            self._jumps, self._growth = min(self._jumps, jumps) * 0.6, _SLOW_GROWTH
+            self._jumps = min(self._jumps, load.jumps) / _JUMPS_GROWTH + NEGLIGIBLE
+            self._swing = max(load.swing, self._swing / 4) / 3
             return None
-        leak = float(np.abs(masses[:, -1]).max())
+        leak = float(np.abs(masses[:, len(nodes)]).max())
         if not self._holds(leak, task.allowed.absolute):
             return None
-        if self.steps(jumps) > 1 / _QUICK_GROWTH:
-            self._jumps = min(self._jumps * self._growth, _MOST_JUMPS)
+        self._learn(load, taken > _OVERRUN * recipe.fewest)
         rows = np.zeros_like(task.rows)
-        rows[:, nodes] = masses[:, :-1]
+        rows[:, nodes] = masses[:, : len(nodes)]
         dropped = float(np.abs(np.delete(task.rows, nodes, axis=1)).sum(axis=1).max())
         flushed = recipe.least * recipe.most * (len(nodes) + 1)
         error = Accuracy(rounding.relative, rounding.absolute + defect + leak + dropped + flushed)
         terms = sums.channels.reshape(count, recipe.most, len(system.channels.factor))
         return Step(rows, error, *_readings(task, powers[system.channels.factor], mean, terms))
 
+    def _learn(self, load: Load, has_overrun: bool) -> None:
+        if load.jumps > self._jumps / 2:
+            self._jumps = min(self._jumps * _JUMPS_GROWTH, _MOST_JUMPS)
+        if load.swing > self._swing / 4:
+            self._swing *= 1 / _OVERRUN if has_overrun else _SWING_GROWTH
+
     def _term_work(self, piece: Piece) -> float:
-        runs, inflows, channels = self._support.layout
-        mixed = np.diff(runs.offsets) @ (piece.degrees[runs.factor] + 2) / _MIXED_AT_ONCE
-        mixed += (piece.degrees[runs.factor] + 2).sum()
-        return float(mixed + inflows.size + inflows.offsets[-1] + channels.offsets[-1])
+        layout = self._support.layout
+        outlets = layout.outlets
+        mixed = (outlets.length / _MIXED_AT_ONCE + 1) @ (piece.degrees[outlets.group] + 2)
+        return float(mixed + layout.size + len(layout.inflows.row_columns) / 2 + layout.channels.entries / 2)
 
     def _recipe(self, task: Task, powers: Floats, mean: int) -> Recipe:
         """The defect after term K holds v[K - i] Q[j] t^j Poisson(K - i; a t) for each i <= j.
@@ -154,31 +174,23 @@ class Series:
         tables = (piece.width * powers).ravel(), scales[:most].ravel(), table.weights, defects
         return Recipe(width, piece.degrees, *tables, fewest, most, allowed, least)
 
-    def _summed(self, task: Task, recipe: Recipe) -> Sums:
+    def _summed(self, task: Task, recipe: Recipe) -> tuple[Sums, int]:
+        """The sums, and how many terms they took."""
         nodes, layout = self._support
-        count, size, width = len(task.rows), layout.inflows.size, recipe.width
-        recorded = count * recipe.most * layout.channels.size
-        check_memory(8 * (recorded + size * (width + 4 * count)), activity(self._system.size))
+        count, size, width = len(task.rows), layout.size, recipe.width
+        recorded = count * recipe.most * layout.channel_count
+        flows = (layout.depth + 1) * layout.outlets.entries
+        check_memory(8 * (recorded + flows + size * (width + 4 * count)), activity(self._system.size))
         starts = np.zeros((count, size))
-        starts[:, :-1] = task.rows[:, nodes]
+        starts[:, : len(nodes)] = task.rows[:, nodes]
         # An odd number of cache lines apart, the terms of one node do not compete for a place in the cache.
         stride = (size // 16 + 1) * 16 + 8
-        work = Work(
-            stride=stride,
-            ring=np.empty(width * stride),
-            places=np.zeros(width, np.int64),
-            mixture=np.empty(width),
-            flows=np.empty(len(layout.runs.weights)),
-            term=np.empty(size),
-            change=np.empty(size),
-            norms=np.zeros(width),
-        )
-        sums = Sums(
-            np.zeros(count * size), np.zeros(count * size), np.zeros(recorded), np.full(count, np.inf)
-        )
+        terms = Terms(stride, np.empty(width * stride), np.empty(flows))
+        scratch = Scratch(np.zeros(width, np.int64), np.empty(width), np.empty(CHUNK))
+        masses, bulks = np.zeros((2, count * size))
+        sums = Sums(masses, bulks, np.zeros(recorded), np.full(count, np.inf), np.zeros(recipe.most))
         loops = count * recipe.fewest * (_MIXED_AT_ONCE * self._term_work(task.piece) + BLOCK)
-        kernel(sum_series, loops)(layout, recipe, count, starts.ravel(), work, sums)
-        return sums
+        return sums, kernel(sum_series, loops)(layout, recipe, count, starts.ravel(), terms, scratch, sums)
 
     def _rounding_error(self, task: Task, masses: Floats, bulks: Floats, terms: int) -> Accuracy | None:
         """Rounding is in proportion to the bulks. None if they are too far above the masses."""

@@ -31,7 +31,7 @@ _NARROWEST, _LEAST_WIDTH = 2.0**-50, 1e-290
 _REGROWTH = 0.25
 """The width that an implicit step would try grows by this share of each explicit one. So a try that fails is
 followed by explicit steps that cost more than it did."""
-_FILLED = 0.97
+_FILLED = 0.9
 """A piece is cut to this share of what an explicit step can take, since the next may have higher rates."""
 _MOST_SECONDS = 1000.0
 _FORESEEN_SHARE, _FORESEEN_STEPS = 0.1, 10
@@ -106,7 +106,7 @@ class _March:
             begin += left.width
             record.reach(begin)
         last = end - right.width if right else end
-        self._through(Fitter(system, begin, last), begin, last, record.times)
+        self._through(Fitter(system, begin, last, record.times), begin, last, record.times)
         if right:
             self._through_sliver(right)
             record.reach(end)
@@ -132,33 +132,37 @@ class _March:
         system, series, radau, rows = self._system, self._series, self._radau, self._record.rows
         series.focus(rows, self._allowed(0.0).absolute)
         piece, until = self._longest_piece(now, end)
-        jumps = series.jumps(piece)
-        explicit = series.seconds(piece, jumps, len(rows))
-        if constant.seconds(system, piece, jumps) < explicit:
+        load = series.load(piece)
+        explicit = series.seconds(piece, load, len(rows))
+        if constant.seconds(system, piece, load.jumps) < explicit:
             return self._taken(now, until, piece, constant.step(system, self._task(now, until, piece)))
-        if series.steps(jumps) > 1:
-            pace = explicit / piece.width
-            self._foresee(
-                min(_FORESEEN_SHARE * pace * (end - now), _FORESEEN_STEPS * radau.seconds(len(rows)))
-            )
-            width = min(radau.width, until - now, self._next_time(now) - now)
-            if radau.seconds(len(rows)) < pace * width and radau.stages.setup_seconds < pace * (end - now):
-                piece, until = self._piece(now, min(_even_end(now, until, width), self._next_time(now)))
-                self._seconds += radau.seconds(len(rows))
-                return self._taken(now, until, piece, radau.step(self._task(now, until, piece)))
-        while series.steps(jumps) > 1:
-            width = _FILLED * piece.width / series.steps(jumps)
-            piece, until = self._piece(now, _even_end(now, end, width))
-            jumps = series.jumps(piece)
+        pace, implicit = explicit / piece.width, radau.seconds(len(rows))
+        if load.steps > 1:
+            self._foresee(min(_FORESEEN_SHARE * pace * (end - now), _FORESEEN_STEPS * implicit))
+            width = min(radau.width, piece.width, self._next_time(now) - now)
+            if implicit < pace * width and radau.stages.setup_seconds < pace * (end - now):
+                shorter = min(_even_end(now, end, width), self._next_time(now))
+                piece, until = self._piece(now, shorter) if shorter < until else (piece, until)
+                self._seconds += implicit
+                step = radau.step(self._task(now, until, piece))
+                self._width = min(self._width, radau.width)
+                return self._taken(now, until, piece, step)
+        while load.steps > 1:
+            piece, until = self._piece(now, _even_end(now, end, _FILLED * piece.width / load.steps))
+            load = series.load(piece)
+        self._seconds += series.seconds(piece, load, len(rows))
+        step = series.step(self._task(now, until, piece), load)
         radau.width += _REGROWTH * piece.width
-        self._seconds += series.seconds(piece, jumps, len(rows))
-        return self._taken(now, until, piece, series.step(self._task(now, until, piece), jumps))
+        if pace * radau.width < implicit and load.steps > 1 / 2:
+            # No implicit step is in sight, so the next piece need be no longer than an explicit one.
+            self._width = min(self._width, _FILLED * piece.width / series.load(piece).steps)
+        return self._taken(now, until, piece, step)
 
     def _longest_piece(self, now: float, end: float) -> tuple[Piece, float]:
         piece, until = self._piece(now, _even_end(now, end, self._width))
         # Doubling the width costs a smooth factor about three degrees.
         spare = DEGREE - int(piece.degrees.max(initial=0))
-        self._width = piece.width * min(1.1 + spare / 5, 4.0)
+        self._width = piece.width * min(1.02 + spare**2 / 40, 4.0)
         return piece, until
 
     def _piece(self, now: float, until: float) -> tuple[Piece, float]:

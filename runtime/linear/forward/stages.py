@@ -18,6 +18,7 @@ from numpy.polynomial import legendre
 
 from sojourn.compiler.jit.kernels import kernel
 from sojourn.compiler.markov.connectivity import widest_level
+from sojourn.compiler.markov.graph import Numbers
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Floats, Ints, Longs
 from sojourn.grammar.base.machine import check_memory
@@ -27,19 +28,23 @@ from sojourn.runtime.linear.forward.step import activity
 from sojourn.runtime.linear.forward.system import System
 from sojourn.runtime.linear.vector import EPSILON
 
-_MOST_DENSE = 40
-"""From here the inverse of all the equations costs more than the iterations that frozen rates need."""
+_MOST_COUPLED, _MOST_DENSE = 20, 80
+"""Up to the first number of nodes all the equations are inverted at once, and up to the second no matrix is
+sparse."""
 _SETTLED = 0.05
 """The iteration ends with a correction of this share of the error allowed, and that is at most `_SLOWEST`
 times the one before, so that those to come add up to little."""
 _SLOWEST = 0.7
 _MOST_ITERATIONS, _FREE_ITERATIONS = 40, 4
 """After the second number, corrections have to shrink."""
-_ROUNDING = 8 * EPSILON
-"""A correction that is this share of a node's largest mass in the step is rounding."""
-_USUAL_DENSE, _USUAL_SPARSE = 3, 16
+_ROUNDING, _DEEPEST = 12 * EPSILON, 10_000
+"""Each flow is rounded, and along a path those errors add up like a random walk. A mass is given the first
+number times the root of the path's length, which is taken to be the size, or at most the second."""
+_USUAL_COUPLED, _USUAL_FROZEN = 3, 16
 """Iterations, for costs."""
-_FACTOR_SECONDS_A_NODE, _FACTOR_SECONDS_A_CUBE, _FACTOR_CALLS = 1e-6, 1e-9, 30
+_ITERATION_CALLS, _INVERSE_FLOPS = 6, 6
+"""The second is for each cube of a small matrix's order."""
+_FACTOR_SECONDS_AN_ENTRY, _FACTOR_SECONDS_A_CUBE, _FACTOR_CALLS = 5e-8, 1e-9, 30
 """A complex sparse factor, as measured on grids; the cube is that of the widest level."""
 _FILL = 8
 """A factor has about so many entries for each node and binary digit of the widest level."""
@@ -93,20 +98,27 @@ class Stages:
         self._system = system
         graph = system.graph
         self._edges = _Edges(len(graph.targets), system.sources, graph.targets, system.factor, graph.weights)
-        self._is_dense = system.size <= _MOST_DENSE
-        self.setup_seconds = 0.0 if self._is_dense else _LOADING_SECONDS
+        self._is_coupled = system.size <= _MOST_COUPLED
+        self._is_sparse = system.size > _MOST_DENSE
+        self.rounding = _ROUNDING * math.sqrt(min(system.size, _DEEPEST))
+        """The relative error that rounding leaves in a solution."""
+        self.setup_seconds = _LOADING_SECONDS if self._is_sparse else 0.0
 
     def seconds(self, points: int, rows: int) -> float:
         """The nominal cost of one solution."""
         size = self._system.size
         residual = 3 * points * rows * (self._edges.size + points * size) / cost.SPARSE_FLOPS
-        if self._is_dense:
-            dense = (points * size) ** 2 * (4 * points * size + 2 * _USUAL_DENSE * rows) / cost.DENSE_FLOPS
-            return dense + _USUAL_DENSE * (residual + 10 * cost.CALL_SECONDS)
-        factor = size * _FACTOR_SECONDS_A_NODE + self._widest**3 * _FACTOR_SECONDS_A_CUBE
-        factor += self._entries * 1e-8 + _FACTOR_CALLS * cost.CALL_SECONDS
-        solve = rows * self._entries / cost.SPARSE_FLOPS + 3 * cost.CALL_SECONDS
-        return points / 2 * (factor + _USUAL_SPARSE * solve) + _USUAL_SPARSE * residual
+        residual += _ITERATION_CALLS * cost.CALL_SECONDS
+        if self._is_coupled:
+            return _INVERSE_FLOPS * (points * size) ** 3 / cost.DENSE_FLOPS + _USUAL_COUPLED * residual
+        if self._is_sparse:
+            factor = self._entries * _FACTOR_SECONDS_AN_ENTRY + self._widest**3 * _FACTOR_SECONDS_A_CUBE
+            factor += _FACTOR_CALLS * cost.CALL_SECONDS
+            solve = rows * self._entries / cost.SPARSE_FLOPS + cost.CALL_SECONDS
+        else:
+            factor = 4 * _INVERSE_FLOPS * size**3 / cost.DENSE_FLOPS
+            solve = 8 * rows * size**2 / cost.DENSE_FLOPS
+        return points / 2 * (factor + _USUAL_FROZEN * solve) + _USUAL_FROZEN * residual
 
     def solve(
         self, piece: Piece, by: Rule, start: Floats, allowed: Accuracy, guess: Floats | None
@@ -116,12 +128,14 @@ class Stages:
         factors = np.ascontiguousarray(piece.width * piece.at(by.points)[: self._system.moving].T)
         check_memory(80 * count * start.size, activity(self._system.size))
         with np.errstate(all="ignore"):
-            inverse = self._dense(by, factors) if self._is_dense else self._frozen(by, factors)
-            if inverse is None:
+            try:
+                inverse = self._coupled(by, factors) if self._is_coupled else self._frozen(by, factors)
+            except (np.linalg.LinAlgError, RuntimeError):
+                # Rounding has made the matrix singular, which it will not be for a shorter step.
                 return None
             stages = inverse(np.tile(start, (count, 1, 1))) if guess is None else guess
             floor = _SETTLED * allowed.absolute / self._system.size
-            relative = max(_SETTLED * allowed.relative, _ROUNDING)
+            relative = max(_SETTLED * allowed.relative, self.rounding / 2)
             last = math.inf
             for iteration in range(_MOST_ITERATIONS):
                 slopes = self._slopes(stages, factors).reshape(count, -1)
@@ -153,62 +167,75 @@ class Stages:
         )
         return highs + lows
 
-    def _dense(self, by: Rule, factors: Floats) -> _Inverse | None:
-        edges, size, count = self._edges, self._system.size, len(by.points)
+    def _generators(self, factors: Floats) -> tuple[Floats, Floats]:
+        """For each row of factors, Q as a full matrix; and 1 / (1 + the exit rate) as a column.
+
+        Those scale the equations. With flows for unknowns in place of masses, the little that stays in a fast
+        node keeps its digits.
+        """
+        edges, size, count = self._edges, self._system.size, len(factors)
         places = (np.arange(count)[:, None] * size + edges.sources) * size + edges.targets
-        rates = factors[:, edges.factor] * edges.weights
-        generators = np.bincount(places.ravel(), rates.ravel(), count * size * size).reshape(
-            count, size, size
+        flat = np.bincount(
+            places.ravel(), (factors[:, edges.factor] * edges.weights).ravel(), count * size**2
         )
-        exits = generators.sum(axis=2, keepdims=True)
-        generators = generators - exits * np.eye(size)
-        # With flows for unknowns in place of masses, the little that stays in a fast node keeps its digits.
-        scales = 1 / (1 + np.abs(exits).ravel())
+        rates = flat.reshape(count, size, size)
+        exits = rates.sum(axis=2, keepdims=True)
+        return rates - exits * np.eye(size), 1 / (1 + np.abs(exits))
+
+    def _coupled(self, by: Rule, factors: Floats) -> _Inverse:
+        size, count = self._system.size, len(by.points)
+        generators, scales = self._generators(factors)
         blocks = generators[:, :, None, :] * by.matrix.T[:, None, :, None]
-        try:
-            inverse = np.linalg.inv(
-                scales[:, None] * (np.eye(count * size) - blocks.reshape(count * size, -1))
-            )
-        except np.linalg.LinAlgError:
-            return None
+        matrix = np.eye(count * size) - blocks.reshape(count * size, -1)
+        inverse = np.linalg.inv(scales.reshape(-1, 1) * matrix) * scales.ravel()
 
         def apply(residual: Floats) -> Floats:
-            rows: Floats = residual.swapaxes(0, 1).reshape(-1, count * size) @ inverse * scales
+            rows: Floats = residual.swapaxes(0, 1).reshape(-1, count * size) @ inverse
             return rows.reshape(-1, count, size).swapaxes(0, 1)
 
         return apply
 
-    def _frozen(self, by: Rule, factors: Floats) -> _Inverse | None:
-        import scipy.sparse
-        from scipy.sparse.linalg import splu
-
-        system = self._system
-        check_memory(12 * len(by.points) * self._entries, activity(system.size))
-        self.setup_seconds = 0.0
+    def _frozen(self, by: Rule, factors: Floats) -> _Inverse:
         # Midway between its extremes, a rate is off by less than itself, so the iteration contracts.
         middles = (factors.min(axis=0) + factors.max(axis=0)) / 2
-        rates = system.graph.reweighted(system.graph.weights * middles[system.factor]).matrix()
-        transposed = (rates - scipy.sparse.diags_array(system.exits(middles))).T
-        identity = scipy.sparse.eye_array(system.size, format="csc")
         values, vectors = np.linalg.eig(by.matrix)
         upper = values.imag >= 0
         into = np.linalg.inv(vectors)[upper]
         back = vectors[:, upper] * np.where(values[upper].imag > 0, 2, 1)
-        try:
-            # Each column is dominated by its diagonal, so pivots stay there and the ordering holds.
-            solvers = [
-                splu(identity - value * transposed, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-                for value in values[upper]
-            ]
-        except RuntimeError:
-            return None
+        resolve = (self._sparse_resolvents if self._is_sparse else self._dense_resolvents)(
+            middles, values[upper]
+        )
 
         def apply(residual: Floats) -> Floats:
-            parts = np.tensordot(into, residual, 1)
-            solved = [solver.solve(part.T).T for solver, part in zip(solvers, parts, strict=True)]
-            return np.ascontiguousarray(np.tensordot(back, solved, 1).real)
+            parts = (into @ residual.reshape(len(vectors), -1)).reshape(-1, *residual.shape[1:])
+            solved: Floats = (back @ resolve(parts).reshape(len(parts), -1)).real
+            return np.ascontiguousarray(solved).reshape(residual.shape)
 
         return apply
+
+    def _dense_resolvents(self, factors: Floats, values: Numbers) -> Callable[[Numbers], Numbers]:
+        """What multiplies a block of rows for each value z by the inverse of I - z Q."""
+        generator, scales = self._generators(factors[None])
+        matrices = np.eye(self._system.size) - values[:, None, None] * generator
+        inverses = np.linalg.inv(scales * matrices) * scales.ravel()
+        return lambda parts: parts @ inverses
+
+    def _sparse_resolvents(self, factors: Floats, values: Numbers) -> Callable[[Numbers], Numbers]:
+        import scipy.sparse
+        from scipy.sparse.linalg import splu
+
+        system = self._system
+        check_memory(24 * len(values) * self._entries, activity(system.size))
+        self.setup_seconds = 0.0
+        rates = system.graph.reweighted(system.graph.weights * factors[system.factor]).matrix()
+        transposed = (rates - scipy.sparse.diags_array(system.exits(factors))).T
+        identity = scipy.sparse.eye_array(system.size, format="csc")
+        # Each column is dominated by its diagonal, so pivots stay there and the ordering holds.
+        solvers = [
+            splu(identity - value * transposed, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+            for value in values
+        ]
+        return lambda parts: np.array([lu.solve(part.T).T for lu, part in zip(solvers, parts, strict=True)])
 
 
 def _add_flows(

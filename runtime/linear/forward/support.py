@@ -12,21 +12,19 @@ import numpy as np
 from sojourn.compiler.jit.kernels import kernel
 from sojourn.compiler.markov.graph import Graph
 from sojourn.grammar.base.array_types import Floats, Ints, Longs
+from sojourn.runtime.linear.forward.layout import Layout, laid_out
 from sojourn.runtime.linear.forward.system import System
-from sojourn.runtime.linear.forward.terms import Layout, Rows, Runs
 
 _FEWEST_FOLLOWED = 1000
 """On fewer nodes, choosing some takes longer than it saves."""
 _NEARLY_ALL = 0.9
 """From this share of the nodes, the layout of all serves."""
-_LONGEST_RUN = 512
-"""The flows of a run should stay in the fastest cache while its terms are mixed."""
 _BINADES = 1100
 """More than a float below 1 can have."""
 
 
 class Support(NamedTuple):
-    """Some nodes, laid out in their order with the sink after them."""
+    """The nodes that a step works on."""
 
     nodes: Longs
     layout: Layout
@@ -38,8 +36,8 @@ class Supports:
     def __init__(self, system: System) -> None:
         self._system = system
         graph = system.graph
-        inflows = Graph.from_edges(graph.size, graph.targets, system.outlets.of_edge, graph.weights)
-        self._inflows = _rows(inflows)
+        self._into = Graph.from_edges(graph.size, graph.targets, system.outlet_of_edge, graph.weights)
+        self._is_absorbing = np.diff(graph.offsets) == 0
 
     def around(self, masses: Floats, dropped: float, reach: int) -> Support:
         """The nodes within `reach` edges of the heaviest, which leave out at most the mass `dropped`."""
@@ -65,19 +63,10 @@ class Supports:
         return self._laid_out(np.arange(self._system.size), np.zeros(0, np.int64))
 
     def _laid_out(self, nodes: Longs, rim: Longs) -> Support:
-        """`rim` holds the other nodes that an edge from these leads to. Their rows make the sink's."""
-        system, outlets = self._system, self._system.outlets
-        number = _numbers(nodes, system.size)
-        kept = np.flatnonzero(number[outlets.node] >= 0)
-        inflows = _part(self._inflows, np.append(nodes, rim), _numbers(kept, len(outlets.node)))
-        offsets = np.append(inflows.offsets[: len(nodes) + 1], inflows.offsets[-1])
-        amounts = system.channels.amounts
-        layout = Layout(
-            _runs(outlets.factor[kept], number[outlets.node[kept]].astype(np.int64), outlets.weight[kept]),
-            inflows._replace(size=len(nodes) + 1, offsets=offsets),
-            _part(_rows(amounts), np.arange(amounts.size), number),
-        )
-        return Support(nodes, layout)
+        """Absorbing nodes go last, since edges from anywhere may lead to them."""
+        is_absorbing = self._is_absorbing[nodes]
+        nodes = np.append(nodes[~is_absorbing], nodes[is_absorbing])
+        return Support(nodes, laid_out(self._system, self._into, nodes, rim))
 
 
 def _heaviest(masses: Floats, dropped: float) -> Longs:
@@ -86,43 +75,6 @@ def _heaviest(masses: Floats, dropped: float) -> Longs:
     binades = np.frexp(masses[held])[1] + _BINADES
     first = np.searchsorted(np.cumsum(np.bincount(binades, masses[held])), dropped, side="right")
     return held[binades >= first]
-
-
-def _rows(graph: Graph) -> Rows:
-    return Rows(graph.size, graph.offsets, graph.targets, graph.weights)
-
-
-def _numbers(chosen: Longs, size: int) -> Ints:
-    """The place of each among the chosen, or -1."""
-    numbers = np.full(size, -1, np.int32)
-    numbers[chosen] = np.arange(len(chosen))
-    return numbers
-
-
-def _runs(factor: Longs, node: Longs, weights: Floats) -> Runs:
-    is_new = (np.diff(factor, prepend=-1) != 0) | (np.diff(node, prepend=-1) != 1)
-    firsts = np.flatnonzero(is_new | (node % _LONGEST_RUN == 0))
-    return Runs(len(firsts), np.append(firsts, len(node)), factor[firsts], node[firsts], weights)
-
-
-def _part(matrix: Rows, rows: Longs, numbers: Ints) -> Rows:
-    """Those rows, with only the columns that have numbers."""
-    most = int((matrix.offsets[rows + 1] - matrix.offsets[rows]).sum())
-    part = Rows(len(rows), np.zeros(len(rows) + 1, np.int64), np.empty(most, np.int32), np.empty(most))
-    kernel(_copy_part, most)(matrix, rows, numbers, part)
-    return part
-
-
-def _copy_part(matrix: Rows, rows: Longs, numbers: Ints, part: Rows) -> None:
-    filled = 0
-    for row in range(part.size):
-        for entry in range(matrix.offsets[rows[row]], matrix.offsets[rows[row] + 1]):
-            column = numbers[matrix.columns[entry]]
-            if column >= 0:
-                part.columns[filled] = column
-                part.entries[filled] = matrix.entries[entry]
-                filled += 1
-        part.offsets[row + 1] = filled
 
 
 def _spread(offsets: Longs, targets: Ints, reach: int, queued: int, queue: Ints, distances: Ints) -> None:

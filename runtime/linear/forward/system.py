@@ -1,34 +1,38 @@
 """A stretch's edges and rewards in the form that the steps use, over one list of factors."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from sojourn.compiler.markov.graph import Graph
 from sojourn.compiler.varying.stretches import Factors, VaryingGraph, VaryingReward
-from sojourn.grammar.base.array_types import Floats, Longs
+from sojourn.grammar.base.array_types import Floats, Ints, Longs
 from sojourn.runtime.linear.sums import sums_by_index
 
 _COMMON_SHARE = 1 / 8
-"""A factor that leads out of this share of the nodes gets an outlet in each, so that its loops are long."""
+"""A group with entries for this share of the nodes gets one for each, so that loops over it are long."""
 
 
-class Outlets(NamedTuple):
-    """Each is the edges that leave one node with one factor. They are sorted by factor, and then by node."""
+class Entries(NamedTuple):
+    """Weights by group and node, sorted in that order."""
 
-    factor: Longs
+    group: Longs
     node: Longs
     weight: Floats
-    of_edge: Longs
+
+    def peaks(self, groups: int) -> Floats:
+        """The largest weight in each group."""
+        peaks = np.zeros(groups)
+        np.maximum.at(peaks, self.group, self.weight)
+        return peaks
 
 
 class Channels(NamedTuple):
     """Each is the entries of one reward that have the same factor and sign."""
 
-    amounts: Graph
-    """A row for each channel, with nodes for targets and the entries' absolute values for weights."""
+    amounts: Entries
+    """Their absolute values, grouped by channel."""
     factor: Longs
     reward: Longs
     sign: Floats
@@ -51,7 +55,11 @@ class System:
         """The number of factors."""
         self.factor = self._numbered(moves.factors, moves.factor[kept])
         self.moving = self.count
-        self.outlets = self._outlets()
+        self.outlets, self.outlet_of_edge = _gathered(
+            self.factor, self.sources, self.graph.weights, self.size
+        )
+        """An *outlet* is the edges that leave one node with one factor, which is its group."""
+        self.strengths = self.outlets.peaks(self.moving)
         self.rewards = len(rewards)
         self.channels = self._channels(rewards)
 
@@ -71,50 +79,23 @@ class System:
     def exits(self, factors: Floats) -> Floats:
         """By node, the rate of leaving if the factors have these values."""
         outlets = self.outlets
-        return np.bincount(outlets.node, outlets.weight * factors[outlets.factor], self.size).astype(float)
-
-    @cached_property
-    def strengths(self) -> Floats:
-        """By factor of the edges, the largest weight of an outlet."""
-        strengths = np.zeros(self.moving)
-        np.maximum.at(strengths, self.outlets.factor, self.outlets.weight)
-        return strengths
+        return np.bincount(outlets.node, outlets.weight * factors[outlets.group], self.size).astype(float)
 
     def by_channel(self, rows: Floats) -> Floats:
         """Masses along the last axis become what each channel earns, before its factor."""
         amounts = self.channels.amounts
-        if not amounts.size:
-            return np.zeros((*rows.shape[:-1], 0))
-        return np.add.reduceat(rows[..., amounts.targets] * amounts.weights, amounts.offsets[:-1], axis=-1)
+        return _by_group(rows[..., amounts.node] * amounts.weight, amounts.group, len(self.channels.factor))
 
     def by_reward(self, channels: Floats) -> Floats:
         """Channels along the last axis are added up to rewards."""
-        totals = np.zeros((*channels.shape[:-1], self.rewards))
-        if len(self._first_channels):
-            sums = np.add.reduceat(channels, self._first_channels, axis=-1)
-            totals[..., self.channels.reward[self._first_channels]] = sums
-        return totals
+        return _by_group(channels, self.channels.reward, self.rewards)
 
-    @cached_property
-    def _first_channels(self) -> Longs:
-        return np.flatnonzero(np.diff(self.channels.reward, prepend=-1))
-
-    def _numbered(self, factors: Factors, factor: np.ndarray) -> Longs:
+    def _numbered(self, factors: Factors, factor: Ints) -> Longs:
         is_used = np.bincount(factor, minlength=1) > 0
         numbers: Longs = (self.count + np.cumsum(is_used) - 1)[factor]
         self._used.append((factors, np.flatnonzero(is_used)))
         self.count += int(is_used.sum())
         return numbers
-
-    def _outlets(self) -> Outlets:
-        size = self.size
-        common = np.flatnonzero(np.bincount(self.factor, minlength=1) > _COMMON_SHARE * size)
-        keys = self.factor * size + self.sources
-        everywhere = (common[:, None] * size + np.arange(size)).ravel()
-        distinct = np.sort(np.append(everywhere, np.unique(keys[~np.isin(self.factor, common)])))
-        of_edge = np.searchsorted(distinct, keys)
-        weights = sums_by_index(of_edge, self.graph.weights, len(distinct))
-        return Outlets(distinct // size, distinct % size, weights, of_edge)
 
     def _channels(self, rewards: Sequence[VaryingReward]) -> Channels:
         keys, nodes, amounts = [np.zeros(0, np.int64)], [np.zeros(0, np.int32)], [np.zeros(0)]
@@ -127,12 +108,27 @@ class System:
             nodes.append(reward.nodes[kept])
             amounts.append(np.abs(reward.amounts[kept]))
         distinct, channel = np.unique(np.concatenate(keys), return_inverse=True)
-        # Entries of one node are added up, so that the largest is the most that a node earns.
-        places, place = np.unique(channel * self.size + np.concatenate(nodes), return_inverse=True)
-        added = np.bincount(place, np.concatenate(amounts), len(places)).astype(float)
-        table = Graph.from_edges(len(distinct), places // self.size, places % self.size, added)
-        peaks = np.zeros(table.size)
-        np.maximum.at(peaks, table.sources(), added)
+        entries, _ = _gathered(channel, np.concatenate(nodes), np.concatenate(amounts), self.size)
         factor = distinct // 2
         owner = np.array(owners, np.int64)[factor - self.moving]
-        return Channels(table, factor, owner, np.where(distinct % 2, -1.0, 1.0), peaks)
+        return Channels(entries, factor, owner, np.where(distinct % 2, -1.0, 1.0), entries.peaks(len(factor)))
+
+
+def _gathered(group: Longs, node: Ints, weights: Floats, size: int) -> tuple[Entries, Longs]:
+    """The sums of the weights that have the same group and node, and the place of each weight among them."""
+    is_common = np.bincount(group, minlength=1) > _COMMON_SHARE * size
+    keys = group * size + node
+    everywhere = (np.flatnonzero(is_common)[:, None] * size + np.arange(size)).ravel()
+    distinct = np.sort(np.append(everywhere, np.unique(keys[~is_common[group]])))
+    places = np.searchsorted(distinct, keys)
+    return Entries(distinct // size, distinct % size, sums_by_index(places, weights, len(distinct))), places
+
+
+def _by_group(values: Floats, group: Longs, groups: int) -> Floats:
+    """Sums along the last axis, whose places belong to rising groups."""
+    totals = np.zeros((*values.shape[:-1], groups))
+    if len(group):
+        firsts = group.searchsorted(np.arange(groups))
+        is_present = firsts < np.append(firsts[1:], len(group))
+        totals[..., is_present] = np.add.reduceat(values, firsts[is_present], axis=-1)
+    return totals

@@ -1,43 +1,21 @@
-"""The kernel that sums the series of `series.py`, and the arrays that it works on."""
+"""The kernel that sums the series of `series.py`, and the arrays that it works on.
+
+A term of a large chain takes as long as its arrays take to fetch. So all the work on a *chunk* of nodes is
+done at once, and several terms are made in one sweep over the chunks, each a little behind the one before.
+"""
 
 from typing import NamedTuple
 
-from sojourn.grammar.base.array_types import Floats, Ints, Longs
-from sojourn.runtime.linear.sums import BLOCK, plain_dot, sparse_dot
+from sojourn.grammar.base.array_types import Floats, Longs
+from sojourn.runtime.linear.forward.layout import CHUNK, SLICE, Inflows, Layout, Runs
+from sojourn.runtime.linear.sums import sparse_dot
 
 _SHORT_RUN = 8
 """Below this length, setting up a vector loop takes longer than the loop."""
-_HOPELESS = 1e30
+_CHECKED = 16
+"""One term in so many is measured, to give up early."""
+_HOPELESS = 1e20
 """Terms that have grown to this norm have left no digit."""
-
-
-class Rows(NamedTuple):
-    """A matrix in compressed rows."""
-
-    size: int
-    offsets: Longs
-    columns: Ints
-    entries: Floats
-
-
-class Runs(NamedTuple):
-    """Run r is the outlets `offsets[r]:offsets[r + 1]`, which have one factor and consecutive nodes."""
-
-    size: int
-    offsets: Longs
-    factor: Longs
-    first_node: Longs
-    weights: Floats
-    """By outlet."""
-
-
-class Layout(NamedTuple):
-    """A chain as the kernel reads it."""
-
-    runs: Runs
-    inflows: Rows
-    """By node, the weights of the edges from each outlet."""
-    channels: Rows
 
 
 class Recipe(NamedTuple):
@@ -60,24 +38,27 @@ class Recipe(NamedTuple):
     """Smaller masses and weights count as 0."""
 
 
-class Work(NamedTuple):
-    """Room for one row."""
+class Terms(NamedTuple):
+    """What the next term of one row is made of."""
 
     stride: int
     ring: Floats
-    """The last terms, `stride` apart."""
+    """The last `width` terms, `stride` apart."""
+    flows: Floats
+    """By outlet, the mixture of terms that its weights multiply: for one more term than a sweep makes."""
+
+
+class Scratch(NamedTuple):
+    """Room for the work on one chunk."""
+
     places: Longs
     """By power j, where the term k - j starts in the ring."""
     mixture: Floats
-    flows: Floats
-    """By outlet, the mixture of terms that its weights multiply."""
-    term: Floats
     change: Floats
-    norms: Floats
 
 
 class Sums(NamedTuple):
-    """The results, by row."""
+    """The results. All but the last are by row."""
 
     masses: Floats
     bulks: Floats
@@ -85,82 +66,169 @@ class Sums(NamedTuple):
     channels: Floats
     """By row, term and channel."""
     defects: Floats
+    norms: Floats
+    """By term, for the last row; 0 where it is not needed."""
 
 
-def sum_series(layout: Layout, recipe: Recipe, count: int, starts: Floats, work: Work, sums: Sums) -> None:
-    """A kernel: for each of so many rows, add terms until the defect is small, or they run out."""
-    size = layout.inflows.size
-    channels = layout.channels.size
-    for row in range(count):
-        for node in range(size):
-            work.term[node] = starts[row * size + node]
-            work.change[node] = 0.0
-        for k in range(recipe.most):
-            slot = k % recipe.width
-            _take_term(size, recipe.least, work.change, work.term, work.ring[slot * work.stride :])
-            if recipe.weights[k] > recipe.least:
-                _add(size, recipe.weights[k], work.term, sums.masses[row * size :], sums.bulks[row * size :])
-            _read(layout.channels, work.term, sums.channels[(row * recipe.most + k) * channels :])
-            if k + recipe.width > recipe.fewest:
-                work.norms[slot] = _norm(size, work.term)
-            if k >= recipe.fewest:
-                largest = 0.0
-                for j in range(recipe.width):
-                    largest = max(work.norms[j], largest)
-                sums.defects[row] = largest * recipe.defects[k]
-                if sums.defects[row] <= recipe.allowed or not largest < _HOPELESS:
-                    break
-            _flow_out(layout.runs, recipe, k, work)
-            _flow_in(layout.inflows, work.flows, work.change)
+def sum_series(
+    layout: Layout, recipe: Recipe, rows: int, starts: Floats, terms: Terms, scratch: Scratch, sums: Sums
+) -> int:
+    """A kernel: for each row, add terms until the defect is small, or they run out. It returns the most."""
+    longest = 0
+    for row in range(rows):
+        for node in range(layout.size):
+            terms.ring[node] = starts[row * layout.size + node]
+        taken = 0
+        while taken < recipe.most and not sums.defects[row] <= recipe.allowed:
+            end = min(taken + layout.depth, recipe.most if taken > recipe.fewest else recipe.fewest + 1)
+            _sweep(layout, recipe, row, taken, end, terms, scratch, sums)
+            taken = end
+            largest = 0.0
+            for k in range(max(taken - recipe.width, 0), taken):
+                if not sums.norms[k] < _HOPELESS:
+                    return recipe.most
+                largest = max(largest, sums.norms[k])
+            if taken > recipe.fewest:
+                sums.defects[row] = largest * recipe.defects[taken - 1]
+        longest = max(longest, taken)
+    return longest
 
 
-def _take_term(size: int, least: float, change: Floats, term: Floats, kept: Floats) -> None:
-    for node in range(size):
-        mass = term[node] + change[node]
-        mass = 0.0 if abs(mass) < least else mass
-        term[node] = mass
-        kept[node] = mass
-        change[node] = 0.0
+def _sweep(
+    layout: Layout, recipe: Recipe, row: int, begin: int, end: int, terms: Terms, scratch: Scratch, sums: Sums
+) -> None:
+    """Make the terms from `begin` to `end`. Each stays so far behind that its inflows are ready."""
+    for k in range(begin, end):
+        sums.norms[k] = 0.0
+    chunks = (layout.size + CHUNK - 1) // CHUNK
+    for front in range(chunks + (end - begin - 1) * layout.lag):
+        for k in range(begin, end):
+            chunk = front - (k - begin) * layout.lag
+            if 0 <= chunk < chunks:
+                _make_chunk(layout, recipe, row, k, chunk, terms, scratch, sums)
 
 
-def _add(size: int, weight: float, term: Floats, masses: Floats, bulks: Floats) -> None:
-    for node in range(size):
-        part = weight * term[node]
-        masses[node] += part
-        bulks[node] += abs(part)
+def _make_chunk(
+    layout: Layout, recipe: Recipe, row: int, k: int, chunk: int, terms: Terms, scratch: Scratch, sums: Sums
+) -> None:
+    """Make a part of term k from the flows of the one before, add it to the sums, and mix its own flows."""
+    first = chunk * CHUNK
+    size = min(CHUNK, layout.size - first)
+    slot = k % recipe.width
+    for j in range(min(recipe.width, k + 1)):
+        scratch.places[j] = (slot - j if j <= slot else slot - j + recipe.width) * terms.stride
+    term = terms.ring[slot * terms.stride :]
+    if k > 0:
+        last_flows = terms.flows[(k - 1) % (layout.depth + 1) * layout.outlets.entries :]
+        _flow_in(layout.inflows, first, size, last_flows, scratch.change)
+        _flow_out(layout.outlets, first, last_flows, scratch.change)
+        _add(size, terms.ring[(k - 1) % recipe.width * terms.stride + first :], scratch.change)
+        _keep(size, recipe.least, scratch.change, term[first:])
+    if k + recipe.width > recipe.fewest or k % _CHECKED == 0:
+        sums.norms[k] += _norm(size, term[first:])
+    if recipe.weights[k] > recipe.least:
+        place = row * layout.size + first
+        _accumulate(size, recipe.weights[k], term[first:], sums.masses[place:], sums.bulks[place:])
+    _read(layout.channels, chunk, term, sums.channels[(row * recipe.most + k) * layout.channel_count :])
+    flows = terms.flows[k % (layout.depth + 1) * layout.outlets.entries :]
+    _mix(layout.outlets, chunk, recipe, k, terms.ring, scratch, flows)
 
 
-def _read(channels: Rows, term: Floats, means: Floats) -> None:
-    for channel in range(channels.size):
-        first = channels.offsets[channel]
-        end = channels.offsets[channel + 1]
-        means[channel] = sparse_dot(channels.entries, channels.columns, term, first, end)
+def _flow_in(inflows: Inflows, first: int, size: int, flows: Floats, change: Floats) -> None:
+    """The four sums of a slice do not wait for each other, and share the cost of their loop."""
+    columns, entries = inflows.columns, inflows.entries
+    for i in range(0, size, SLICE):
+        begin = inflows.offsets[(first + i) // SLICE]
+        end = inflows.offsets[(first + i) // SLICE + 1]
+        a, b, c, d = 0.0, 0.0, 0.0, 0.0
+        for entry in range(begin, end, SLICE):
+            a += entries[entry] * flows[columns[entry]]
+            b += entries[entry + 1] * flows[columns[entry + 1]]
+            c += entries[entry + 2] * flows[columns[entry + 2]]
+            d += entries[entry + 3] * flows[columns[entry + 3]]
+        change[i], change[i + 1], change[i + 2], change[i + 3] = a, b, c, d
+        if begin == end:
+            for lane in range(i, i + SLICE):
+                begin, end = inflows.row_offsets[first + lane], inflows.row_offsets[first + lane + 1]
+                change[lane] = sparse_dot(inflows.row_entries, inflows.row_columns, flows, begin, end)
+
+
+def _flow_out(outlets: Runs, first: int, flows: Floats, change: Floats) -> None:
+    for run in range(outlets.of_chunk[first // CHUNK], outlets.of_chunk[first // CHUNK + 1]):
+        entry = outlets.first_entry[run]
+        nodes = change[outlets.first_node[run] - first :]
+        _subtract(outlets.length[run], outlets.weights[entry:], flows[entry:], nodes)
+
+
+def _subtract(length: int, weights: Floats, flows: Floats, change: Floats) -> None:
+    for i in range(length):
+        change[i] -= weights[i] * flows[i]
+
+
+def _add(size: int, term: Floats, change: Floats) -> None:
+    for i in range(size):
+        change[i] += term[i]
+
+
+def _keep(size: int, least: float, masses: Floats, term: Floats) -> None:
+    for i in range(size):
+        term[i] = 0.0 if abs(masses[i]) < least else masses[i]
 
 
 def _norm(size: int, term: Floats) -> float:
     total = 0.0
-    for node in range(size):
-        total += abs(term[node])
+    for i in range(size):
+        total += abs(term[i])
     return total
 
 
-def _flow_out(runs: Runs, recipe: Recipe, k: int, work: Work) -> None:
-    """Mix the last terms for each outlet, and take what leaves by it from its node."""
-    for j in range(min(recipe.width, k + 1)):
-        work.places[j] = (k - j) % recipe.width * work.stride
-    for run in range(runs.size):
-        factor = runs.factor[run]
+def _accumulate(size: int, weight: float, term: Floats, masses: Floats, bulks: Floats) -> None:
+    for i in range(size):
+        part = weight * term[i]
+        masses[i] += part
+        bulks[i] += abs(part)
+
+
+def _read(channels: Runs, chunk: int, term: Floats, means: Floats) -> None:
+    """A channel's part in the chunk is summed apart, so that no sum has very many terms."""
+    end = channels.of_chunk[chunk + 1]
+    part = 0.0
+    for run in range(channels.of_chunk[chunk], end):
+        amounts = channels.weights[channels.first_entry[run] :]
+        part += _dot(channels.length[run], amounts, term[channels.first_node[run] :])
+        if run + 1 == end or channels.group[run + 1] != channels.group[run]:
+            means[channels.group[run]] += part
+            part = 0.0
+
+
+def _dot(length: int, x: Floats, y: Floats) -> float:
+    a, b, c, d = 0.0, 0.0, 0.0, 0.0
+    for i in range(0, length - 3, 4):
+        a += x[i] * y[i]
+        b += x[i + 1] * y[i + 1]
+        c += x[i + 2] * y[i + 2]
+        d += x[i + 3] * y[i + 3]
+    for i in range(length - length % 4, length):
+        a += x[i] * y[i]
+    return (a + b) + (c + d)
+
+
+def _mix(
+    outlets: Runs, chunk: int, recipe: Recipe, k: int, ring: Floats, scratch: Scratch, flows: Floats
+) -> None:
+    for run in range(outlets.of_chunk[chunk], outlets.of_chunk[chunk + 1]):
+        factor = outlets.group[run]
         count = min(recipe.degrees[factor], k) + 1
         for j in range(count):
-            work.mixture[j] = recipe.powers[factor * recipe.width + j] * recipe.scales[k * recipe.width + j]
-        first = runs.offsets[run]
-        length = runs.offsets[run + 1] - first
-        node = runs.first_node[run]
+            scratch.mixture[j] = (
+                recipe.powers[factor * recipe.width + j] * recipe.scales[k * recipe.width + j]
+            )
+        length = outlets.length[run]
+        nodes, mixed = ring[outlets.first_node[run] :], flows[outlets.first_entry[run] :]
         if length < _SHORT_RUN:
-            _mix_few(length, count, work.mixture, work.places, work.ring[node:], work.flows[first:])
+            _mix_few(length, count, scratch.mixture, scratch.places, nodes, mixed)
         else:
-            _mix_many(length, count, work.mixture, work.places, work.ring[node:], work.flows[first:])
-        _subtract(length, runs.weights[first:], work.flows[first:], work.change[node:])
+            _mix_many(length, count, scratch.mixture, scratch.places, nodes, mixed)
 
 
 def _mix_few(length: int, count: int, mixture: Floats, places: Longs, ring: Floats, flows: Floats) -> None:
@@ -187,19 +255,3 @@ def _mix_many(length: int, count: int, mixture: Floats, places: Longs, ring: Flo
         share = mixture[j]
         for i in range(length):
             flows[i] += share * earlier[i]
-
-
-def _subtract(length: int, weights: Floats, flows: Floats, change: Floats) -> None:
-    for i in range(length):
-        change[i] -= weights[i] * flows[i]
-
-
-def _flow_in(inflows: Rows, flows: Floats, change: Floats) -> None:
-    first = 0
-    for node in range(inflows.size):
-        end = inflows.offsets[node + 1]
-        if end - first <= BLOCK:
-            change[node] += plain_dot(inflows.entries, inflows.columns, flows, first, end)
-        else:
-            change[node] += sparse_dot(inflows.entries, inflows.columns, flows, first, end)
-        first = end
