@@ -37,6 +37,8 @@ beginning and at the times asked for, where a small result may come from that pa
 _SHORT, _TINY = 2.0**-4, 2.0**-30
 """A piece that is the first share of the time is not cut for a blur that rounding in the formula explains.
 One that is the second is not cut for being uneven."""
+_LARGEST = 1e250
+"""A factor can still be multiplied by a weight and a time."""
 _SECONDS_A_VALUE, _CALLS = 2e-8, 12
 
 
@@ -96,7 +98,7 @@ class Fitter:
         """The piece, or None if it is too long. The blur of a factor may cause an error of `allowed`."""
         width = end - begin
         values = self._system.at(begin + width * _fractions())
-        if not np.isfinite(values).all():
+        if not (np.abs(values) < _LARGEST).all():
             return None
         peaks = np.abs(values).max(axis=1)
         # Without the first value, a constant has no other coefficient than its own, not even by rounding.

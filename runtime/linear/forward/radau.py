@@ -14,8 +14,9 @@ import numpy as np
 
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Floats
+from sojourn.runtime.linear.collocation import Rule, rule
 from sojourn.runtime.linear.forward.course import Accuracy
-from sojourn.runtime.linear.forward.stages import Rule, Stages, rule
+from sojourn.runtime.linear.forward.stages import Stages
 from sojourn.runtime.linear.forward.step import Step, Task, activity
 from sojourn.runtime.linear.forward.system import System
 from sojourn.runtime.linear.vector import NEGLIGIBLE
@@ -54,7 +55,7 @@ class Radau:
         coarse = self.stages.solve(piece, coarse_rule, task.rows, allowed, None)
         fine = None
         if coarse is not None:
-            guess = np.tensordot(coarse_rule.interpolation(fine_rule.points), coarse, 1)
+            guess = np.tensordot(coarse_rule.values(fine_rule.points), coarse, 1)
             fine = self.stages.solve(piece, fine_rule, task.rows, allowed, guess)
         if coarse is None or fine is None:
             self.width = _UNSETTLED_CHANGE * piece.width
@@ -82,6 +83,6 @@ class Radau:
 
     def _readings(self, task: Task, by: Rule, stages: Floats) -> tuple[Floats, Floats, Floats]:
         means = self._system.by_channel(stages)
-        parts = means * (task.piece.width * by.matrix[-1])[:, None, None]
+        parts = means * (task.piece.width * by.weights)[:, None, None]
         factors = task.piece.at(by.points)[self._system.channels.factor].T
         return means[-1], parts.sum(axis=0), (parts * factors[:, None]).sum(axis=0)

@@ -44,7 +44,7 @@ class Forward:
     def __init__(self, stretch: Stretch, rewards: Sequence[VaryingReward] = ()) -> None:
         graph = stretch.moves.graph
         cost.charge(100 * (graph.size + len(graph.targets)) / cost.SPARSE_FLOPS, activity(graph.size))
-        self._system = System(stretch.moves, rewards)
+        self._system = System(stretch, rewards)
         self._series = Series(self._system)
         self._radau = Radau(self._system)
 

@@ -14,7 +14,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from sojourn.compiler.jit.kernels import kernel
 from sojourn.compiler.markov.connectivity import widest_level
@@ -22,6 +21,7 @@ from sojourn.compiler.markov.graph import Numbers
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Floats, Ints, Longs
 from sojourn.grammar.base.machine import check_memory
+from sojourn.runtime.linear.collocation import Rule, rule
 from sojourn.runtime.linear.forward.course import Accuracy
 from sojourn.runtime.linear.forward.pieces import Piece
 from sojourn.runtime.linear.forward.step import activity
@@ -50,37 +50,15 @@ _FILL = 8
 """A factor has about so many entries for each node and binary digit of the widest level."""
 _LOADING_SECONDS = 0.3
 """Of SciPy."""
-_NEWTON_STEPS = 2
-"""They bring the roots of a polynomial from the accuracy of an eigenvalue to the last digit."""
 
 _Inverse = Callable[[Floats], Floats]
 
 
-class Rule(NamedTuple):
-    """The points c and the matrix A of a Radau IIA method."""
-
-    points: Floats
-    matrix: Floats
-    to_series: Floats
-    """From values at the points to Legendre coefficients."""
-
-    def interpolation(self, fractions: Floats) -> Floats:
-        """The matrix from values at the points to those at the fractions."""
-        degrees = len(self.points) - 1
-        return np.asarray(legendre.legvander(2 * fractions - 1, degrees) @ self.to_series)
-
-
 @functools.cache
-def rule(count: int) -> Rule:
-    """The points are the zeros of P[count] - P[count - 1], and A integrates the interpolant up to each."""
-    series = np.append(np.zeros(count - 1), [-1.0, 1.0])
-    roots = np.sort(legendre.legroots(series).real)
-    for _ in range(_NEWTON_STEPS):
-        roots -= legendre.legval(roots, series) / legendre.legval(roots, legendre.legder(series))
-    roots[-1] = 1.0
-    to_series = np.linalg.inv(legendre.legvander(roots, count - 1))
-    integrals = legendre.legvander(roots, count) @ legendre.legint(np.eye(count), lbnd=-1)
-    return Rule((roots + 1) / 2, integrals @ to_series / 2, to_series)
+def _butcher(count: int) -> Floats:
+    """The matrix A of the rule with so many points."""
+    by = rule(count)
+    return np.vstack([by.integrals(by.points[:-1]), by.weights])
 
 
 class _Edges(NamedTuple):
@@ -139,7 +117,9 @@ class Stages:
             last = math.inf
             for iteration in range(_MOST_ITERATIONS):
                 slopes = self._slopes(stages, factors).reshape(count, -1)
-                correction = inverse(start - stages + (by.matrix @ slopes).reshape(stages.shape))
+                correction = inverse(
+                    start - stages + (_butcher(len(by.points)) @ slopes).reshape(stages.shape)
+                )
                 stages = stages + correction
                 size = float((np.abs(correction) / (relative * np.abs(stages).max(axis=0) + floor)).max())
                 if size <= 1:
@@ -185,7 +165,7 @@ class Stages:
     def _coupled(self, by: Rule, factors: Floats) -> _Inverse:
         size, count = self._system.size, len(by.points)
         generators, scales = self._generators(factors)
-        blocks = generators[:, :, None, :] * by.matrix.T[:, None, :, None]
+        blocks = generators[:, :, None, :] * _butcher(len(by.points)).T[:, None, :, None]
         matrix = np.eye(count * size) - blocks.reshape(count * size, -1)
         inverse = np.linalg.inv(scales.reshape(-1, 1) * matrix) * scales.ravel()
 
@@ -198,7 +178,7 @@ class Stages:
     def _frozen(self, by: Rule, factors: Floats) -> _Inverse:
         # Midway between its extremes, a rate is off by less than itself, so the iteration contracts.
         middles = (factors.min(axis=0) + factors.max(axis=0)) / 2
-        values, vectors = np.linalg.eig(by.matrix)
+        values, vectors = np.linalg.eig(_butcher(len(by.points)))
         upper = values.imag >= 0
         into = np.linalg.inv(vectors)[upper]
         back = vectors[:, upper] * np.where(values[upper].imag > 0, 2, 1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.compiler.markov.graph import Graph
-from sojourn.compiler.varying.stretches import Factors, VaryingGraph, VaryingReward
+from sojourn.compiler.varying.stretches import Factors, Stretch, VaryingReward
 from sojourn.grammar.base.array_types import Floats, Ints, Longs
 from sojourn.runtime.linear.sums import sums_by_index
 
@@ -43,17 +43,20 @@ class Channels(NamedTuple):
 class System:
     """The factors that are in use are numbered afresh: the first `moving` of them belong to edges."""
 
-    def __init__(self, moves: VaryingGraph, rewards: Sequence[VaryingReward]) -> None:
+    def __init__(self, stretch: Stretch, rewards: Sequence[VaryingReward]) -> None:
+        moves = stretch.moves
         graph = moves.graph
+        self._begin = stretch.begin
+        weights, factor = self._folded(graph.weights, moves.factor, moves.factors)
         sources = graph.sources()
-        kept = (graph.targets != sources) & (graph.weights != 0)
+        kept = (graph.targets != sources) & (weights != 0)
         self.size = graph.size
         self.sources = sources[kept]
-        self.graph = Graph.from_edges(graph.size, self.sources, graph.targets[kept], graph.weights[kept])
+        self.graph = Graph.from_edges(graph.size, self.sources, graph.targets[kept], weights[kept])
         self._used: list[tuple[Factors, Longs]] = []
         self.count = 0
         """The number of factors."""
-        self.factor = self._numbered(moves.factors, moves.factor[kept])
+        self.factor = self._numbered(moves.factors, factor[kept])
         self.moving = self.count
         self.outlets, self.outlet_of_edge = _gathered(
             self.factor, self.sources, self.graph.weights, self.size
@@ -90,6 +93,13 @@ class System:
         """Channels along the last axis are added up to rewards."""
         return _by_group(channels, self.channels.reward, self.rewards)
 
+    def _folded(self, weights: Floats, factor: Ints, factors: Factors) -> tuple[Floats, Ints]:
+        """Factors that are all constant go into the weights."""
+        if not (factors.is_constant and factor.any()):
+            return weights, factor
+        values = factors.at(np.array([self._begin]))[factor, 0]
+        return weights * np.where(weights == 0, 0.0, values), np.zeros_like(factor)
+
     def _numbered(self, factors: Factors, factor: Ints) -> Longs:
         is_used = np.bincount(factor, minlength=1) > 0
         numbers: Longs = (self.count + np.cumsum(is_used) - 1)[factor]
@@ -101,12 +111,13 @@ class System:
         keys, nodes, amounts = [np.zeros(0, np.int64)], [np.zeros(0, np.int32)], [np.zeros(0)]
         owners: list[int] = []
         for number, reward in enumerate(rewards):
-            kept = reward.amounts != 0
-            factor = self._numbered(reward.factors, reward.factor[kept])
+            signed, own_factor = self._folded(reward.amounts, reward.factor, reward.factors)
+            kept = signed != 0
+            factor = self._numbered(reward.factors, own_factor[kept])
             owners += [number] * (self.count - self.moving - len(owners))
-            keys.append(2 * factor + (reward.amounts[kept] < 0))
+            keys.append(2 * factor + (signed[kept] < 0))
             nodes.append(reward.nodes[kept])
-            amounts.append(np.abs(reward.amounts[kept]))
+            amounts.append(np.abs(signed[kept]))
         distinct, channel = np.unique(np.concatenate(keys), return_inverse=True)
         entries, _ = _gathered(channel, np.concatenate(nodes), np.concatenate(amounts), self.size)
         factor = distinct // 2
