@@ -199,8 +199,14 @@ def _climbs(
             levels = chain.space.column(variable)[process.states]
             levels = np.where(process.beyond, survey.landing(variable), levels)
             if climb := _climb(process, clock, levels, chain.cuts[variable]):
-                climbs[clock.event] = climb
+                climbs[clock.event] = _steeper(climbs.get(clock.event, climb), climb)
     return climbs
+
+
+def _steeper(one: _Climb, other: _Climb) -> _Climb:
+    """What holds for both, if an event has two clocks that take turns."""
+    fastest, typical = max(one.fastest, other.fastest), min(one.typical, other.typical)
+    return _Climb(one.law, fastest, typical, one.is_sure and other.is_sure)
 
 
 def _climb(process: Process, clock: GeneralClock, levels: Floats, cut: int) -> _Climb | None:
@@ -272,7 +278,9 @@ def _infinite(chain: TruncatedChain, request: Request, plan: Plan, refine: Settl
     doubt = _declined(chain, event, f"has no moment of order {plan.moments}, so this mean may be infinite")
     shape = _shape(chain, request)
     assert shape
-    (clock,) = (each for each in chain.process.clocks if each.event == event)
+    clock, *others = (each for each in chain.process.clocks if each.event == event)
+    if others:
+        return doubt
     ((variable, cut),) = chain.cuts.items()
     top = clock.started & (chain.space.column(variable)[chain.process.states] >= cut - TOP_LEVELS)
     earning = chain.rewards.of(request._replace(x=None)).rate[top].all() if request.events else True

@@ -150,7 +150,7 @@ class Trips:
     def is_too_near_to_tell(self) -> bool:
         """Whether the pull back fades, far out, to less than a stand-in for a clock may be wrong by."""
         ladder = self.ladder
-        if ladder.clocks_are_exact or ladder.decay.ends[-1] or not self.endless:
+        if ladder.clocks_are_exact or ladder.is_uniform or ladder.decay.ends[-1] or not self.endless:
             return False
         margin = ladder.decay.fall[-1] / ladder.decay.rise[-1] - 1
         return bool(margin < min(_STAND_IN_ERROR, (ladder.inner.fall / ladder.inner.rise - 1) / 2))
