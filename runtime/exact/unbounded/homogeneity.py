@@ -6,7 +6,7 @@ from sojourn.compiler.analysis.asymptotics import Polynomials
 from sojourn.compiler.codegen.events import enabled_copies, enabled_rate
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.model import Event
-from sojourn.compiler.ir.terms import DRAW, ZERO, Term, apply, walk
+from sojourn.compiler.ir.terms import DRAW, RESTLESS, ZERO, Term, apply, walk
 from sojourn.compiler.markov.steps import increment
 from sojourn.grammar.base.array_types import Floats
 
@@ -36,13 +36,13 @@ def repeats_above(instance: Instance, states: Floats, levels: Mapping[int, int])
 def is_tame(instance: Instance, states: Floats, variable: int, top: float) -> bool:
     """Whether the model has no endless staircase in this variable, and no comparison that turns past `top`.
 
-    Rounding makes a staircase, any one of whose steps may be a wall. A remainder of a whole number by a
-    constant does not count, since it is followed as a phase.
+    Rounding makes a staircase, any one of whose steps may be a wall, and a sine turns without end. A
+    remainder of a whole number by a constant does not count, since it is followed as a phase.
     """
     terms = instance.flat.dynamic_terms()
     for term in walk(terms, lambda part: part.is_constant):
         is_followed = term.op == "mod" and term.args[0].kind == "int" and term.args[1].is_constant
-        if term.op in ("floor", "ceil", "mod") and not is_followed and _reads(term, variable):
+        if term.op in RESTLESS and not is_followed and _reads(term, variable):
             return False
     polynomials = Polynomials(states, variable, instance.low[variable])
     for term in terms:

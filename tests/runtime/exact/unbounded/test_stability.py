@@ -105,3 +105,12 @@ def test_a_long_climb_is_only_too_large():
 def test_what_runs_would_miss_is_not_left_to_simulation(model):
     failure = refusal(model)
     assert isinstance(failure, SolveError) and not isinstance(failure, TooLarge)
+
+
+def test_a_rate_that_waves_with_the_level_is_not_called_unstable():
+    text = """
+        state n: 0..inf
+        event up rate 0.9 + 0.5 * sin(n / 200 - 3) -> n += 1
+        event down when n > 0 rate 1 -> n -= 1
+        measure L = mean(n)"""
+    assert "unstable" not in str(solve(text, method="exact")["L"].problem)
