@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import assert_never
 
+from sojourn.compiler.ir.operators import LARGEST_EXPONENT
 from sojourn.compiler.ir.terms import Term, walk
 
 Interval = tuple[float, float]
@@ -60,12 +61,22 @@ def _operate(term: Term, args: list[Interval]) -> Interval:
             return -1.0, 1.0
         case "time":
             return 0.0, math.inf
-        case "pow" | "sqrt" | "exp" | "log" | "factorial" | "choose" | "rest":
+        case "exp":
+            return _exponential(lows[0]), _exponential(highs[0])
+        case "sqrt":
+            return math.sqrt(max(lows[0], 0)), math.sqrt(max(highs[0], 0))
+        case "pow" if lows[0] >= 0 or (lows[1] == highs[1] and lows[1] % 2 == 0):
+            return 0.0, math.inf
+        case "pow" | "log" | "factorial" | "choose" | "rest":
             return _ANYTHING
         case "const" | "var" | "param" | "unless_set" | "draw" | "query" | "duration" | "place" | "fault":
             return _ANYTHING
         case _:
             assert_never(term.op)
+
+
+def _exponential(x: float) -> float:
+    return math.exp(x) if x <= LARGEST_EXPONENT else math.inf
 
 
 def _product(factors: list[Interval]) -> Interval:

@@ -54,6 +54,10 @@ def _order(term: Term) -> list[Term]:
 
 def operate(term: Term, args: list[Any]) -> Any:
     """One operator or `select`, on arguments that are arrays or numbers and that broadcast together."""
+    if term.op == "select" and all(isinstance(item, float) for item in args[1:]):
+        place = args[0] - term.value
+        is_inside = (place >= 0) & (place < len(args) - 1)
+        return np.array([*args[1:], np.nan])[np.where(is_inside, place, -1).astype(int)]
     if term.op == "select":
         result = np.full(np.broadcast_shapes(*set(map(np.shape, args))), np.nan)
         for index, item in enumerate(args[1:], term.value):
@@ -112,7 +116,9 @@ def _elementwise(op: Operator) -> Callable[..., Any]:
             return np.sin
         case "cos":
             return np.cos
-        case "mod" | "factorial" | "choose" | "rest":
+        case "mod":
+            return _modulo
+        case "factorial" | "choose" | "rest":
             return functools.partial(_by_distinct_values, OPERATORS[op].function)
         case _:
             assert_never(op)
@@ -146,6 +152,12 @@ def _floor(a: Any) -> Any:
 def _whole(a: Any) -> Any:
     below = _floor(a)
     return np.where(_close(a, below) & (np.abs(a) < WHOLE_NUMBER), below, np.nan)
+
+
+def _modulo(a: Any, b: Any) -> Any:
+    taken = _floor(a / b) * b
+    is_defined = (b != 0) & (np.abs(a) < WHOLE_NUMBER) & np.isfinite(b)
+    return np.where(is_defined, np.where(_close(a, taken), 0.0, a - taken), np.nan)
 
 
 def _power(a: Any, b: Any) -> Any:
