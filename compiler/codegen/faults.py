@@ -19,6 +19,8 @@ from sojourn.grammar.base.source import Span
 
 _SHOWN_STEPS = 15
 """At each end of a long path."""
+_SAME_MOMENT = 1e-6
+"""Times that are relatively this close would be shown alike."""
 
 
 def explain(program: Program, instance: Instance, step: Step, path: Sequence[str] | None) -> SpecError:
@@ -38,17 +40,44 @@ def explain(program: Program, instance: Instance, step: Step, path: Sequence[str
     return with_state(SpecError.at(None, "arithmetic on infinity is undefined"), instance, state, path)
 
 
-def in_state(constants: Evaluator, state: Sequence[float]) -> Evaluator:
-    """An evaluator of terms over this one state."""
-    return constants.given(lambda term: state[term.value])
+def bad_timing(instance: Instance, event: int, state: Sequence[float], time: float) -> SpecError:
+    """The error for a timed event whose rate, copies or chances are at fault in this state at this time."""
+    value = in_state(instance.constants, state, time)
+    faulty = instance.flat.events[event]
+    try:
+        with _inside_event(faulty):
+            _check_rate(faulty, value)
+            _check_chances(faulty, value)
+            raise SpecError.at(faulty.span, "the rate is not finite")
+    except SpecError as error:
+        return with_state(error, instance, state, None)
+
+
+def from_time(error: SpecError, first: float, shown: float) -> SpecError:
+    """The error with a note of the `first` time at which it arises. Its numbers are those at `shown`."""
+    note = f"at time {first:.12g}"
+    if shown > first * (1 + _SAME_MOMENT):
+        note = f"from time {first:.12g} on, and shown here at time {shown:.6g}"
+    diagnostic = error.diagnostics[0]
+    return SpecError(replace(diagnostic, notes=(note, *diagnostic.notes)))
+
+
+def in_state(constants: Evaluator, state: Sequence[float], time: float = math.nan) -> Evaluator:
+    """An evaluator of terms over this one state, and with this value of `time`."""
+    return constants.given(lambda term: time if term.op == "time" else state[term.value])
 
 
 def undefined_in_state(
-    term: Term, constants: Evaluator, instance: Instance, state: Sequence[float], path: Sequence[str] | None
+    term: Term,
+    constants: Evaluator,
+    instance: Instance,
+    state: Sequence[float],
+    path: Sequence[str] | None,
+    time: float = math.nan,
 ) -> SpecError:
     """The error for a measure's term that has no finite value in a reached state."""
     try:
-        in_state(constants, state)(term)
+        in_state(constants, state, time)(term)
     except MissingValue as error:
         return error
     except SpecError as error:
@@ -156,6 +185,8 @@ def with_state(
     first = error.diagnostics[0]
     notes = [f"in the state {instance.state_text(state)}"]
     if path is not None:
+        # The events that write a slot out have no label, and are none of the user's.
+        path = list(filter(None, path))
         notes.append(f"which is reached by: {_path_text(path)}" if path else "which is the start")
     return SpecError(replace(first, notes=(*notes, *first.notes)))
 
@@ -207,7 +238,7 @@ def _raise_fault(
 
 
 def _inside_event(event: Event) -> contextlib.AbstractContextManager[None]:
-    return _inside(f"event `{event.label}`")
+    return _inside(f"event `{event.label}`") if event.label else contextlib.nullcontext()
 
 
 def _check_policies(instance: Instance, value: Evaluator) -> None:

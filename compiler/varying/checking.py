@@ -1,0 +1,34 @@
+"""Looks for the faults of a model that reads `time`, short of solving it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from sojourn.compiler.codegen.events import enabled_copies, enabled_rate
+from sojourn.compiler.ir.instance import Instance
+from sojourn.compiler.ir.model import Event
+from sojourn.compiler.ir.terms import TRUE, apply
+from sojourn.compiler.varying.process import VaryingProcess
+from sojourn.grammar.base.refusals import NotCovered, TooLarge
+
+
+def check_in_time(
+    instance: Instance, cuts: Mapping[int, int] | None, max_states: int, horizon: float
+) -> bool:
+    """Raise any fault of an event or a policy that a path meets by the horizon. False if it cannot tell.
+
+    A clock is taken to be able to run out at any time, as an exponential one is.
+    """
+    flat = replace(instance.flat, events=list(map(_without_clock, instance.flat.events)), queues=[])
+    try:
+        VaryingProcess(Instance(flat, instance.constants), cuts, [], max_states, horizon)
+    except (NotCovered, TooLarge):
+        return False
+    return True
+
+
+def _without_clock(event: Event) -> Event:
+    outcomes = tuple(replace(outcome, restarts=()) for outcome in event.outcomes)
+    if not event.clock:
+        return replace(event, outcomes=outcomes)
+    rate = apply("mul", enabled_rate(event), enabled_copies(event))
+    return replace(event, guard=TRUE, rate=rate, clock=None, outcomes=outcomes)
