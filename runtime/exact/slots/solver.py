@@ -135,7 +135,6 @@ class _Slots:
     def _in_slots(self, request: Request) -> Request:
         """A duration's tail may be asked about between two slots, where it is as at the earlier one."""
         if request.time is not None or request.start:
-            raise NotCovered.at(None, "a measure at a number of slots is simulated")
             request = request._replace(time=request.time and floor(request.time), in_slots=True)
         return _between_slots(request, self._staged) if self._staged else request
 
