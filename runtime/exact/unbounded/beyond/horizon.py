@@ -63,14 +63,14 @@ def explosion(survey: Survey, request: Request) -> SojournError | None:
     """The refusal, if a variable can become infinite in a finite time."""
     for variable in survey.variables:
         ladder = survey.ladder((variable,), request)
-        if ladder and _explodes(ladder):
+        if ladder and explodes(ladder):
             declared = survey.instance.flat.variables[variable]
             message = f"`{declared.label}` rises so fast that it may be infinite by that time"
             return SolveError.at(declared.span, message, "bound the range")
     return None
 
 
-def _explodes(ladder: Ladder) -> bool:
+def explodes(ladder: Ladder) -> bool:
     """Whether the level drifts up so fast that the times to climb each level have a sum."""
     decay = ladder.decay
     if decay.rate[-1] >= 0 or ladder.reach(0) < len(ladder.levels):
@@ -97,7 +97,7 @@ def _log_probed(survey: Survey, request: Request, axes: list[Ladder], log_lost: 
     for climbing, asked in directions:
         reward = asked.reward(request).largest
         landing = max(map(survey.landing, asked.direction.variables))
-        stake = _log_largest(climbing, asked, reward, landing, time)
+        stake = log_largest(climbing, asked, reward, landing, time)
         amounts.append(log_lost + stake)
         is_plain = len(survey.cuts) == 1 and len(asked.frozen.phases) == 1 and asked.decay_is_exact
         start = survey.instance.initial[survey.variables[0]]
@@ -106,11 +106,11 @@ def _log_probed(survey: Survey, request: Request, axes: list[Ladder], log_lost: 
         if whole:
             # The bound above gave the whole horizon to a path that has used most of it to reach the cut-off.
             reward = np.where(whole.levels > asked.cut, whole.reward(request).largest, -np.inf)
-            amounts[-1] = min(amounts[-1], _log_largest([whole], whole, reward, whole.cut, time))
+            amounts[-1] = min(amounts[-1], log_largest([whole], whole, reward, whole.cut, time))
     return max(amounts) + SAFETY
 
 
-def _log_largest(
+def log_largest(
     ladders: list[Ladder], asked: Ladder, log_reward: Floats, landing: float, time: float
 ) -> float:
     """Of a bound on the mean of the largest reward that a path meets within the time.
@@ -124,7 +124,7 @@ def _log_largest(
     heights = asked.heights[first:count]
     if envelope[-1] <= envelope[0] + _MODEST or envelope[-1] == -np.inf:
         return float(envelope[-1])
-    if len(ladders) == 1 and _explodes(asked) and Tail(heights, envelope).power > _LEAST_POWER:
+    if len(ladders) == 1 and explodes(asked) and Tail(heights, envelope).power > _LEAST_POWER:
         return math.inf
     # Between rungs the reward grows smoothly, unless it starts from 0: then all of it comes at the lower one.
     smooth = envelope[:-1] + np.log(np.minimum(np.diff(envelope) / np.diff(heights), 1.0))

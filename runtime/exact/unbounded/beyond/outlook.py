@@ -122,7 +122,7 @@ class Outlook:
         if not trips.take_for_ever(recur=any(self._solved.crossings())):
             return None
         decay = trips.ladder.decay
-        behaviour = _pace(decay.rise[-1], decay.fall[-1])
+        behaviour = pace(decay.rise[-1], decay.fall[-1])
         flow = self._survey.flows(self._solved.crossings()).get(variable, 0.0)
         return stability.refusal(self._survey, self._crowding, variable, flow, trips, behaviour)
 
@@ -287,7 +287,8 @@ def _grows_exponentially(ladder: Ladder, reward: RewardSizes) -> bool:
     return Tail(ladder.heights, reward.largest).power > STEEPEST_POWER
 
 
-def _pace(rise: float, fall: float) -> str:
+def pace(rise: float, fall: float) -> str:
+    """What a variable does at high levels, for a refusal."""
     if max(rise, fall) < _LARGEST_RATE_SHOWN:
         return (
             f"rises at rate {rise:.6g} and falls at rate {fall if fall > _LEAST_FALL_SHOWN * rise else 0:.6g}"

@@ -71,7 +71,7 @@ def _by_drift(survey: Survey, trips: Trips, recurs: bool) -> bool:
     """
     ladder = trips.ladder
     (variable,) = ladder.direction.variables
-    if not trips.take_for_ever(recurs) or not ladder.has_all_marks or not _drift_has_settled(ladder):
+    if not trips.take_for_ever(recurs) or not ladder.has_all_marks or not drift_has_settled(ladder):
         return False
     if ladder.marks and not ladder.has_one_far_class:
         # A turning point may switch the process for good into phases that fall.
@@ -87,7 +87,7 @@ def _by_drift(survey: Survey, trips: Trips, recurs: bool) -> bool:
     return bool(is_clear) and homogeneity.repeats_above(survey.instance, far, others)
 
 
-def _drift_has_settled(ladder: Ladder) -> bool:
+def drift_has_settled(ladder: Ladder) -> bool:
     """Whether the fall has stopped gaining on the rise by the last rung. A logarithm, for one, never does."""
     rungs = np.searchsorted(ladder.heights, ladder.heights[-1] / _SPAN ** np.array([2, 1, 0]))
     first, second, last = ladder.decay.fall[rungs] / ladder.decay.rise[rungs]
