@@ -53,8 +53,7 @@ def diffusion_listing(instance: Instance) -> Listed:
 def chain_listing(instance: Instance, max_states: int, brief: bool) -> Listed:
     """Each transition with its event and rate. If `brief`, only those from the first states."""
     excerpt = excerpt_of(instance, max_states)
-    process = excerpt.process
-    if not process.space.complete:
+    if not excerpt.space.complete:
         raise too_many_states(max_states)
     transitions = excerpt.transitions(_LISTED_STATES if brief else len(excerpt.states))
     rows: list[list[Cell]] = [
@@ -66,27 +65,34 @@ def chain_listing(instance: Instance, max_states: int, brief: bool) -> Listed:
         ]
         for source, target, event, rate in transitions
     ]
-    table = Table(["from", "to", "event", "rate"], rows)
+    table = Table(["from", "to", "event", excerpt.weight_name], rows)
     records = [
         {
             "from": excerpt.states[source],
-            "to": None if process.beyond[target] else excerpt.states[target],
+            "to": None if excerpt.beyond[target] else excerpt.states[target],
             "event": excerpt.event_name(event),
-            "rate": rate,
+            excerpt.weight_name: rate,
         }
         for source, target, event, rate in transitions
     ]
-    data = {"states": process.size if excerpt.is_whole else "inf", "transitions": records}
+    data: dict[str, Any] = {
+        "states": len(excerpt.states) if excerpt.is_whole else "inf",
+        "transitions": records,
+    }
+    if excerpt.stretch:
+        data["time"] = excerpt.stretch.time
     return Listed(_chain_text(excerpt, table), table, data)
 
 
 def _chain_text(excerpt: Excerpt, table: Table) -> str:
-    process = excerpt.process
-    size = f"{process.size:,} states, {len(excerpt.moves.sources):,} transitions"
+    count = int((~excerpt.beyond).sum())
+    size = f"{count:,} states, {len(excerpt.moves.sources):,} transitions"
     if not excerpt.is_whole:
         size = f"infinitely many states; a cut-off leaves {size}"
-    starts = " or ".join(map(excerpt.state_text, process.start.nonzero()[0][:_LISTED_STARTS].tolist()))
+    if excerpt.stretch:
+        size += f"; the rates vary, and are those at time {excerpt.stretch.time:.6g}"
+    starts = " or ".join(map(excerpt.state_text, excerpt.moves.start.nonzero()[0][:_LISTED_STARTS].tolist()))
     text = f"{size}\nstarts in {starts}\n\n{formats.as_text(table)}"
-    if process.size > _LISTED_STATES:
+    if count > _LISTED_STATES:
         text += f"\nonly the first {_LISTED_STATES} states are listed; --format csv lists them all\n"
     return text

@@ -26,6 +26,7 @@ STAGES = {
         "codegen",
         "markov",
         "diffusion slots varying",
+        "views",
         "lint formats",
     ],
     "runtime": ["linear", "measures", "exact diffusion simulation", "planner", "studies"],

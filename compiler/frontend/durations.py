@@ -9,7 +9,7 @@ from sojourn.compiler.ir.durations import Duration, is_duration_kind
 from sojourn.compiler.ir.evaluation import outside
 from sojourn.compiler.ir.measures import OfDuration
 from sojourn.compiler.ir.simplify import rewritten
-from sojourn.compiler.ir.terms import DURATION, PLACE, Term, walk
+from sojourn.compiler.ir.terms import DURATION, PLACE, Kind, Term, walk
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.base.source import Span
 from sojourn.grammar.spec import syntax as s
@@ -63,7 +63,8 @@ def lower_duration(lowering: Lowering, call: s.Call, given: Mapping[str, s.Expr]
         if "until" in given:
             ending = condition("until", declarations.with_place(scope), MOMENT | PLACE)
     duration = Duration(call.name, call.span, ending, queues, events("begun_by"), events("ended_by"))
-    return Term("duration", span=call.span, value=declarations.shared(duration))
+    kind: Kind = "int" if declarations.names.is_discrete else "real"
+    return Term("duration", (), kind, call.span, declarations.shared(duration))
 
 
 def of_duration(x: Term, given: Term | None, span: Span) -> OfDuration:

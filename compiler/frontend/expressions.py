@@ -11,6 +11,7 @@ from sojourn.compiler.analysis.intervals import bounds_of
 from sojourn.compiler.frontend import types
 from sojourn.compiler.frontend.builtins import fold_operator
 from sojourn.compiler.frontend.context import restricted
+from sojourn.compiler.frontend.namespaces import Names
 from sojourn.compiler.frontend.types import type_of
 from sojourn.compiler.ir import terms
 from sojourn.compiler.ir.durations import Duration
@@ -56,6 +57,8 @@ class ValueFault(SpecError):
 
 class Declarations(Protocol):
     """What declared names mean."""
+
+    names: Names
 
     def value(self, use: s.Name, scope: Scope) -> Value:
         """The meaning of a name that is not local."""

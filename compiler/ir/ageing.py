@@ -2,9 +2,8 @@
 
 from collections.abc import Iterator
 
-from sojourn.compiler.ir.measures import Query
+from sojourn.compiler.ir.measures import Query, queries_of
 from sojourn.compiler.ir.model import Flat
-from sojourn.compiler.ir.terms import QUERY, Term, walk
 from sojourn.grammar.base.diagnostics import Diagnostic
 
 
@@ -25,9 +24,4 @@ def long_run_fault(flat: Flat, query: Query) -> Diagnostic | None:
 
 def without_long_run(flat: Flat) -> Iterator[Diagnostic]:
     """That error for each such query in the model's measures."""
-    pending: list[Term] = list(flat.measures.values())
-    while pending:
-        parts = walk(pending, lambda part: not part.uses & QUERY)
-        queries: list[Query] = [part.value for part in parts if part.op == "query"]
-        yield from filter(None, (long_run_fault(flat, query) for query in queries))
-        pending = [query.x for query in queries if query.kind == "slope" and query.x]
+    return filter(None, (long_run_fault(flat, query) for query in queries_of(flat.measures.values())))

@@ -4,14 +4,16 @@ A row says all that the compiler and the planner need to know of a function. Wha
 its definition, in `runtime/measures/functions/`.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 from sojourn.compiler.ir.durations import Duration
+from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.signature import Signature
-from sojourn.compiler.ir.terms import DURATION, ONE, PARAM, STATE, TIME, Term, constants_in
+from sojourn.compiler.ir.terms import DURATION, ONE, PARAM, QUERY, STATE, TIME, Term, constants_in, walk
 from sojourn.grammar.base.source import Span
 
 QueryKind = Literal[
@@ -206,3 +208,25 @@ class Query:
     def constants(self) -> list[Term]:
         """Where parameters enter the terms over the state."""
         return constants_in(self.state_terms())
+
+
+def horizon_of(queries: Iterable[Query], constants: Evaluator) -> float:
+    """The latest time that any of the queries looks at. With none, there is no end."""
+    ends = [constants.or_nan(each.time) if each.time and not each.duration else math.inf for each in queries]
+    return max((end for end in ends if end >= 0), default=math.inf)
+
+
+def underlying(queries: Iterable[Query]) -> list[Query]:
+    """The measure functions, with each slope replaced by what it is taken of."""
+    plain = []
+    for query in queries:
+        while query.kind == "slope" and query.x:
+            query = query.x.value
+        plain.append(query)
+    return list(dict.fromkeys(plain))
+
+
+def queries_of(measures: Iterable[Term]) -> list[Query]:
+    """The `underlying` measure functions of some measures."""
+    parts = walk(measures, lambda part: not part.uses & QUERY)
+    return underlying(part.value for part in parts if part.op == "query")

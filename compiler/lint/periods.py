@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from sojourn.compiler.ir.evaluation import number_text
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.measures import Query
+from sojourn.compiler.ir.measures import Query, queries_of
 from sojourn.compiler.ir.model import Flat
 from sojourn.compiler.ir.operators import at_most, less
 from sojourn.compiler.ir.terms import TIME, Term, walk
@@ -34,7 +34,7 @@ def period_warnings(instance: Instance, queries: Sequence[Query]) -> Iterator[Di
 
 @functools.lru_cache(maxsize=16)
 def _measures_read_time(flat: Flat) -> bool:
-    return any(part.op == "query" and part.value.reads_time for part in walk(flat.measures.values()))
+    return any(query.reads_time for query in queries_of(flat.measures.values()))
 
 
 @functools.lru_cache(maxsize=64)

@@ -11,7 +11,7 @@ from sojourn.compiler.frontend.names import free_names
 from sojourn.compiler.ir.arrays import evaluate_over
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.measures import Query
-from sojourn.compiler.ir.terms import COMPARISONS, Term, apply, walk
+from sojourn.compiler.ir.terms import COMPARISONS, TIME, Term, apply, walk
 from sojourn.compiler.lint.horizons import overlaps, stands_for_time
 from sojourn.compiler.lint.traps import trap_of
 from sojourn.compiler.markov.exploration import StateSpace
@@ -102,7 +102,8 @@ def _query_warnings(
         for position, instance in enumerate(instances):
             if stands_for_time(overlap, instance.constants):
                 yield position, overlap.warning
-    if space and _watched(query) and space.vanishing.any():
+    # In slots every event passes for an instant one.
+    if space and not instances[0].flat.is_discrete and _watched(query) and space.vanishing.any():
         from sojourn.compiler.lint.passed_through import unseen_targets
 
         by_values: dict[tuple[float, ...], list[Diagnostic]] = {}
@@ -117,17 +118,7 @@ def _watched(query: Query) -> list[Term]:
     """The conditions of the state whose changes begin or end what the query measures."""
     duration = query.duration
     changing = duration.condition if duration and duration.kind != "stay" else query.target
-    return [term for term in (changing, query.avoid) if term]
-
-
-def underlying(queries: Iterable[Query]) -> list[Query]:
-    """The measure functions, with each slope replaced by what it is taken of."""
-    plain = []
-    for query in queries:
-        while query.kind == "slope" and query.x:
-            query = query.x.value
-        plain.append(query)
-    return list(dict.fromkeys(plain))
+    return [term for term in (changing, query.avoid) if term and not term.uses & TIME]
 
 
 def _known_warnings(graph: Graph) -> dict[Hashable, tuple[list[Diagnostic], list[Diagnostic]]]:
@@ -158,8 +149,9 @@ def _idle_events(space: StateSpace) -> list[Diagnostic]:
     taken = np.zeros(len(space.program.outcomes), bool)
     taken[space.outcomes] = True
     # The members of a family share a span, and it is usual for some of them never to fire.
-    fired = {events[event].span for event in space.program.event_of[taken]}
-    idle = {event.span: event.name for event in events if event.span not in fired}
+    # Those that a stand-in adds have no name.
+    fired = {events[event].span for event in space.program.event_of[taken] if events[event].name}
+    idle = {event.span: event.name for event in events if event.name and event.span not in fired}
     return [
         warning(span, f"the event `{name}` never fires with these parameters") for span, name in idle.items()
     ]

@@ -11,6 +11,7 @@ from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.terms import TIME, walk
 from sojourn.compiler.markov.exploration import explore
 from sojourn.compiler.markov.process import Process
+from sojourn.compiler.markov.vanishing import Indices
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.diagnostics import SolveError
 
@@ -23,11 +24,15 @@ class States(Sequence[State]):
     A clock's phases appear as `EVENT_phase`, numbered, 0 if it is off.
     """
 
-    def __init__(self, process: Process) -> None:
+    def __init__(self, process: Process, width: int | None = None, nodes: Indices | None = None) -> None:
+        """With `width`, only so many of the variables are shown; with `nodes`, only those."""
         self._process = process
         self._instance = process.space.instance
+        self._nodes = nodes
         flat = self._instance.flat
-        self.names = [variable.label for variable in flat.variables] + [
+        variables = flat.variables[:width]
+        self._width = len(variables)
+        self.names = [variable.label for variable in variables] + [
             f"{flat.events[event].label}_phase" for event in process.progress
         ]
 
@@ -35,13 +40,12 @@ class States(Sequence[State]):
     def table(self) -> Floats:
         """The same as numbers: a row for each state, a column for each of `names`."""
         process = self._process
-        columns = [
-            process.space.column(variable)[process.states] for variable in range(len(self._instance.low))
-        ]
-        return np.column_stack([np.empty((len(self), 0)), *columns, *process.progress.values()])
+        columns = [process.space.column(variable)[process.states] for variable in range(self._width)]
+        table = np.column_stack([np.empty((process.graph.size, 0)), *columns, *process.progress.values()])
+        return table if self._nodes is None else table[self._nodes]
 
     def __len__(self) -> int:
-        return self._process.graph.size
+        return self._process.graph.size if self._nodes is None else len(self._nodes)
 
     @overload
     def __getitem__(self, index: int) -> State: ...
@@ -51,9 +55,8 @@ class States(Sequence[State]):
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
         row = self.table[index].tolist()
-        width = len(self._instance.low)
-        variables = map(self._instance.shown, range(width), row)
-        phases = map(int, row[width:])
+        variables = map(self._instance.shown, range(self._width), row)
+        phases = map(int, row[self._width :])
         return dict(zip(self.names, [*variables, *phases], strict=True))
 
 

@@ -12,6 +12,7 @@ from matplotlib.patches import Circle, Polygon
 from sojourn.compiler.formats.excerpt import Excerpt, Transition
 from sojourn.compiler.formats.values import value_text
 from sojourn.compiler.ir.arrays import evaluate_over
+from sojourn.compiler.ir.terms import TIME
 from sojourn.grammar.base.array_types import Floats
 from sojourn.report.blocks import Block, Figure, Paragraph
 from sojourn.report.render.drawing import line_style
@@ -56,10 +57,13 @@ class _Diagram:
 
     def caption(self) -> Iterator[str]:
         layout, excerpt = self._layout, self._excerpt
-        rates = (
-            "Each rate is written once" if layout.is_dense else "Arrows carry their rates where there is room"
-        )
-        yield f"{rates}, and the start has a thick rim."
+        weight = excerpt.weight_name
+        if layout.is_dense:
+            yield f"Each {weight} is written once, and the start has a thick rim."
+        else:
+            yield f"Arrows carry their {weight}s where there is room, and the start has a thick rim."
+        if excerpt.stretch:
+            yield f"The moves are those at time {excerpt.stretch.time:.6g}."
         if self._threshold:
             yield f"Shaded states are those where {self._threshold} holds."
         if not excerpt.is_whole or len(layout.places) < len(excerpt.states):
@@ -92,7 +96,7 @@ class _Diagram:
 
     def _draw_state(self, axes: Axes, node: int, text: str) -> None:
         x, y = self._layout.places[node]
-        rim = 2.2 if self._excerpt.process.start[node] else 0.9
+        rim = 2.2 if self._excerpt.moves.start[node] else 0.9
         face = _SHADE if node in self._shaded else "white"
         axes.add_artist(Circle((x, y), _RADIUS, facecolor=face, edgecolor="black", linewidth=rim, zorder=3))
         axes.text(x, y, text, ha="center", va="center_baseline", fontsize=min(9, 26 / len(text)), zorder=4)
@@ -165,11 +169,12 @@ class _RateLabels:
 
 
 def _first_threshold(excerpt: Excerpt, nodes: list[int]) -> tuple[str, set[int]]:
-    """The name of the model's first threshold, if it has one, and the nodes where it holds."""
-    instance = excerpt.process.space.instance
-    if not instance.flat.thresholds:
+    """The name of the model's first threshold on the state alone, if any, and the nodes where it holds."""
+    instance = excerpt.source
+    thresholds = [(name, term) for name, term in instance.flat.thresholds.items() if not term.uses & TIME]
+    if not thresholds:
         return "", set()
-    name, condition = next(iter(instance.flat.thresholds.items()))
+    name, condition = thresholds[0]
     holds = evaluate_over(condition, instance.constants, lambda i: excerpt.states.table[nodes, i], len(nodes))
     return name, {node for node, truth in zip(nodes, holds, strict=True) if truth == 1}
 

@@ -41,7 +41,7 @@ class Layout:
         self.excerpt = excerpt
         self.is_dense = is_dense
         table = excerpt.states.table
-        nodes = np.flatnonzero(~excerpt.process.beyond)[:_CONSIDERED].tolist()
+        nodes = np.flatnonzero(~excerpt.beyond)[:_CONSIDERED].tolist()
         self.level_variable = _level_variable(excerpt, nodes)
         others = [
             i for i in range(table.shape[1]) if i != self.level_variable and np.ptp(table[nodes, i]) > 0
@@ -112,7 +112,7 @@ def layout_of(excerpt: Excerpt) -> Layout:
 def _level_variable(excerpt: Excerpt, nodes: list[int]) -> int:
     """The variable with the most values. Those of a whole number count double, since they have an order."""
     scores = []
-    for position, variable in enumerate(excerpt.process.space.instance.flat.variables):
+    for position, variable in enumerate(excerpt.source.flat.variables):
         values = len(set(excerpt.states.table[nodes, position].tolist()))
         scores.append(2 * values if variable.kind == "int" else values)
     return int(np.argmax(scores))

@@ -16,7 +16,7 @@ from sojourn.runtime.method import Decline, Method, Offer, Solution, Task
 from sojourn.runtime.options import MethodKind, Options
 from sojourn.runtime.planner.explanation import Explanation, reduction_text
 from sojourn.runtime.planner.ledger import Ledger
-from sojourn.runtime.planner.methods import METHODS
+from sojourn.runtime.planner.methods import METHODS, counter_of
 from sojourn.runtime.planner.reductions import Problem
 
 _SECOND_ALLOWANCE, _SECOND_FACTOR = 120.0, 10
@@ -110,9 +110,9 @@ class Attempts:
         self._ledger.refuse(set(queries), "exact", refusal)
 
     def count_states(self, kind: MethodKind, problem: Problem) -> SolveError | None:
-        """Give the first method of this kind a task without queries, and return its refusal, if any."""
+        """Give a method of this kind a task without queries, and return its refusal, if any."""
         self._explanation.problem(problem, [])
-        method = next(each for each in METHODS if each.kind == kind)
+        method = counter_of(kind, problem.instance)
         spending = Spending()
         self._solve(method, problem, [], math.inf, spending)
         return spending.refusal

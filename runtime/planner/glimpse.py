@@ -3,6 +3,7 @@
 import functools
 
 from sojourn.compiler.ir.instance import Instance
+from sojourn.compiler.ir.measures import Query
 from sojourn.compiler.lint.checking import first_states
 from sojourn.compiler.markov.exploration import StateSpace, state_bound
 from sojourn.grammar.base.diagnostics import SojournError
@@ -16,7 +17,8 @@ _WHOLE_CHECK = 100_000
 class Glimpse:
     """The states are listed when they are first asked for."""
 
-    def __init__(self, instance: Instance, count: int = _GLIMPSED_STATES) -> None:
+    def __init__(self, instance: Instance, queries: list[Query], count: int = _GLIMPSED_STATES) -> None:
+        self._queries = queries
         self._instance = instance
         self._count = count
 
@@ -24,18 +26,18 @@ class Glimpse:
         """A look at all the states, if that is cheap, so that a reduction hides no warning or fault."""
         if state_bound(self._instance) > _WHOLE_CHECK or self.shows_all:
             return self
-        return Glimpse(self._instance, _WHOLE_CHECK)
+        return Glimpse(self._instance, self._queries, _WHOLE_CHECK)
 
     @functools.cached_property
-    def _outcome(self) -> StateSpace | SojournError:
+    def _outcome(self) -> StateSpace | SojournError | None:
         try:
-            return first_states(self._instance, self._count)
+            return first_states(self._instance, self._count, self._queries)
         except SojournError as error:
             return error
 
     @property
     def space(self) -> StateSpace | None:
-        """None if a fault stopped the search."""
+        """None if a fault stopped the search, or if the states depend on the time."""
         return self._outcome if isinstance(self._outcome, StateSpace) else None
 
     @property

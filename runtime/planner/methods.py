@@ -1,10 +1,12 @@
 """The table of methods."""
 
+from sojourn.compiler.ir.instance import Instance
 from sojourn.runtime.diffusion.method import DiffusionMethod
 from sojourn.runtime.exact.method import StateSpaceMethod
 from sojourn.runtime.exact.slots.method import SlotMethod
 from sojourn.runtime.exact.varying.method import ForwardMethod
 from sojourn.runtime.method import Method
+from sojourn.runtime.options import MethodKind
 from sojourn.runtime.simulation.method import SimulationMethod
 
 METHODS: list[Method] = [
@@ -14,7 +16,11 @@ METHODS: list[Method] = [
     DiffusionMethod(),
     SimulationMethod(),
 ]
-"""Of those of one kind that offer, the cheapest is tried first.
+"""Of those of one kind that offer, the cheapest is tried first."""
 
-The first of each kind also counts the states of a model without measures, so it must take any model.
-"""
+
+def counter_of(kind: MethodKind, instance: Instance) -> Method:
+    """The method of this kind that counts the states of a model without measures."""
+    if kind == "exact" and instance.flat.is_discrete:
+        return SlotMethod()
+    return next(each for each in METHODS if each.kind == kind)

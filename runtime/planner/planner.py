@@ -63,7 +63,7 @@ class Planner:
         self._ledger = Ledger(points)
         self._explanation = Explanation()
         self._attempts = Attempts(self._ledger, self._explanation, options, earlier, is_prompt)
-        self._glimpse = Glimpse(instance)
+        self._glimpse = Glimpse(instance, self._ledger.calls())
         self._postponed: set[BoundQuery] = set()
 
     def run(self) -> Outcome:

@@ -8,9 +8,9 @@ from sojourn.compiler.frontend.checked import CheckedModel
 from sojourn.compiler.frontend.overrides import Overrides
 from sojourn.compiler.ir.ageing import long_run_fault
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.measures import Query
+from sojourn.compiler.ir.measures import Query, underlying
 from sojourn.compiler.ir.terms import Term, constants_in
-from sojourn.compiler.lint.warnings import static_warnings, underlying
+from sojourn.compiler.lint.warnings import static_warnings
 from sojourn.grammar.base.diagnostics import (
     SojournError,
     SolveError,

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.measures import Query
+from sojourn.compiler.ir.measures import Query, underlying
 from sojourn.compiler.ir.terms import Term
-from sojourn.compiler.lint.warnings import absorption_warnings, measure_warnings, process_warnings, underlying
+from sojourn.compiler.lint.warnings import absorption_warnings, measure_warnings, process_warnings
+from sojourn.compiler.markov.races import DoubtfulFault
 from sojourn.grammar.base.diagnostics import Diagnostic, SojournError, SpecError, Topic, warning
 from sojourn.runtime.measures.combine import written_queries
 from sojourn.runtime.options import NUMERICAL_TOLERANCE, SIMULATION_TOLERANCE, MethodKind, Options
@@ -38,9 +39,9 @@ def model_warnings(
 
 def _unmet_fault(fault: SojournError | None, queries: list[Query], outcome: Outcome) -> list[Diagnostic]:
     """A fault past a target, or where no simulated run went, is a warning. Any other is raised."""
-    if not isinstance(fault, SpecError):
+    if not isinstance(fault, SpecError | DoubtfulFault):
         return []
-    if outcome.is_sliced and not all(query.end for query in queries):
+    if isinstance(fault, SpecError) and outcome.is_sliced and not all(query.end for query in queries):
         raise fault
     first = fault.diagnostics[0]
     return [replace(first, notes=(*first.notes, _HARMLESS), severity="warning")]

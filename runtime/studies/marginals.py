@@ -11,7 +11,7 @@ import numpy as np
 
 from sojourn.compiler.ir.arrays import values_at
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.terms import Term, apply, constant, walk
+from sojourn.compiler.ir.terms import TIME, Term, apply, constant, walk
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.runtime.planner.solver import Solver
 from sojourn.runtime.studies.distribution.subject import Subject
@@ -54,7 +54,7 @@ def marginal(solver: Solver, instance: Instance, position: int, time: Term | Non
     thresholds = {
         name: values_at(term, instance.constants, np.floor(middles) if whole else middles) == 1
         for name, term in instance.flat.thresholds.items()
-        if {part.value for part in walk([term]) if part.op == "var"} == {position}
+        if {part.value for part in walk([term]) if part.op == "var"} == {position} and not term.uses & TIME
     }
     names = []
     if variable.kind in ("name", "bool"):

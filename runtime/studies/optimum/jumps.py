@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 from sojourn.compiler.frontend.names import free_names
-from sojourn.compiler.ir.measures import Query
+from sojourn.compiler.ir.measures import Query, underlying
 from sojourn.compiler.ir.terms import COMPARISONS, Term, walk
-from sojourn.compiler.lint.warnings import underlying
 from sojourn.grammar.base.diagnostics import SojournError
 from sojourn.runtime.studies.optimum.designs import Design, Problem
 from sojourn.runtime.studies.ranges import Point
