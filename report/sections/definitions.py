@@ -31,6 +31,7 @@ def parameter_blocks(model: CheckedModel, values: dict[str, Any]) -> Iterator[Bl
 def model_blocks(model: CheckedModel) -> Iterator[Block]:
     """The declarations as formulas with their meanings, under a heading for each kind."""
     of_kind = model.declarations
+    yield from _time_blocks(model)
     groups: dict[str, list[_Definition]] = {
         "State": [*of_kind(s.State), *of_kind(s.Policy), *of_kind(s.Threshold)],
         "Definitions": [*of_kind(s.Let), *of_kind(s.Coefficient)],
@@ -45,6 +46,18 @@ def model_blocks(model: CheckedModel) -> Iterator[Block]:
             yield Equation(Formula((*_pieces(each), *_family_ranges(each))), each.description)
         if len(definitions) > _MOST_SHOWN:
             yield Paragraph(f"The source at the end has {len(definitions) - _MOST_SHOWN} more.", "caption")
+
+
+def _time_blocks(model: CheckedModel) -> Iterator[Block]:
+    slots, periods = model.declarations(s.Slots), model.declarations(s.Period)
+    if slots or periods:
+        yield Paragraph("Time", "heading")
+    for each in slots:
+        turns = "Time passes in slots. In each, the timed events take turns in the order below."
+        yield Paragraph(f"{turns} {each.description}".strip())
+    for period in periods:
+        pieces = [r"\text{time}", *_phrase("starts again from 0 every", period.length)]
+        yield Equation(Formula(tuple(pieces)), period.description)
 
 
 def _pieces(each: _Definition) -> list[str]:

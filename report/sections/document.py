@@ -48,9 +48,7 @@ def document_of(model: CheckedModel, overrides: Point, options: Options) -> Docu
         _section("Notes", parts.notes),
         _section("Parameters", lambda: definitions.parameter_blocks(model, parts.instance.parameters)),
         _section("Model", lambda: definitions.model_blocks(model)),
-        _section(
-            "Drift and variance" if parts.method == "diffusion" else "Balance equations", parts.equations
-        ),
+        _section(parts.equations_title, parts.equations),
         _section("States and transitions", parts.diagram),
         _section("Distributions", parts.distributions),
         _section("Published values", *published),
@@ -138,12 +136,23 @@ class _Parts:
     def _excerpt(self) -> Excerpt:
         return excerpt_of(self.instance, _WRITTEN_OUT_STATES, phases=self.method != "diffusion")
 
+    @property
+    def equations_title(self) -> str:
+        if self.method == "diffusion":
+            return "Drift and variance"
+        if self.instance.flat.is_discrete:
+            return "Difference equations"
+        return "Forward equations" if self.instance.flat.reads_time else "Balance equations"
+
     def equations(self) -> Iterable[Block]:
         if self.method == "diffusion":
             return equations.diffusion_blocks(self.instance)
         if not self.instance.flat.variables:
             return []
-        return equations.balance_blocks(self._excerpt, any(query.is_long_run for query in self._queries))
+        long_run = any(query.is_long_run for query in self._queries)
+        if self.instance.flat.is_discrete:
+            return equations.difference_blocks(self._excerpt, long_run)
+        return equations.balance_blocks(self._excerpt, long_run and not self.instance.flat.reads_time)
 
     def diagram(self) -> Iterable[Block]:
         variables = self.instance.flat.variables
@@ -158,7 +167,8 @@ class _Parts:
             for query in self._queries
             if query.time and not query.duration and math.isfinite(self.instance.constants.or_nan(query.time))
         ]
-        long_run = any(query.is_long_run for query in self._queries) or not self._queries
+        ages = self.instance.flat.reads_time and not self.instance.period
+        long_run = any(query.is_long_run for query in self._queries) or not (self._queries or ages)
         if not (long_run or times) or self._result.failure:
             return
         time = None if long_run else times[0]
