@@ -30,9 +30,10 @@ SPECS = [re.sub(r'"[^"]*"', '"d"', path.read_text()) for path in bundled().value
 ODD = [
     "0", "-1", "0.5", "1e308", "1e-320", "2^60", "inf", "true", "[]", "[1, 2]", "(", ")", "[", "]", '"', "“",
     "\0", "≤", "²", "'", "mean", "geometric(0.5)", "1/0", "place", "passage(true)", "spell(false)",
+    "time", "sin(time)", "restart e", "period 2",
 ]  # fmt: skip
 NAMES = """a b n s x idle e m f bool int skip mean prob min sum time_to slope constant geometric freq reach
-    by q w stay spell passage density place until given ended_by""".split()
+    by q w stay spell passage density place until given ended_by time discrete restart pi sin""".split()
 PRELUDE = (
     "param a = 1 param b = [1, 2] state n: 0..3 state s: {idle, busy} let f(k) = k + n "
     "event e when n < 3 rate a -> n += 1 measure m = mean(n) "
@@ -51,6 +52,26 @@ measure d = quantile(passage(n >= 3), 0.9) + density(60 * wait, at = t)
 measure e = count(serve, until = n == 4) + mean(n, given = n > 1)
 distribution "d" of wait with c = 1"""
 """Few random derivations come near a duration that means something, so this is mutated too."""
+TIMES = [
+    """period 4 param c: int = 2 state n: 0..3 state open: bool
+let staff = if 1 <= time < 3 then c else 1
+event come when n < 3 rate 1 + sin(2 * pi * time / 4) -> n += 1 chance time / 4 -> skip otherwise
+event serve after erlang(2, 1) copies min(n, staff) -> n -= 1
+event clear when time == 3 and n > 0 instant -> n = 0, restart serve
+measure a = mean(n * cos(time), at = 5) + prob(n >= staff, seen_by = come) + reach(n == 3, by = 2)""",
+    """time discrete period 3 state n: 0..3
+event come when n < 3 chance [0.2, 0.5, 0.1][time + 1] -> n += 1
+event serve when n > 0 after pick([1, 3], [0.5, 0.5]) resume -> n -= 1
+event jolt after geometric(0.1) -> restart serve
+queue line: n
+measure a = mean(n, at = 5) + freq(serve) + prob(stay(line) <= 2) + time_to(n == 3)""",
+    """param T = 2 state ok: 0..2 = 2
+event fail when ok > 0 after weibull(2, 3) -> ok -= 1, restart renew
+event renew when ok > 0 after constant(T) -> restart fail
+event mend when ok < 2 after uniform(0.5, 1) -> ok += 1
+measure a = prob(ok > 0) + time_to(ok == 0)""",
+]
+"""Likewise for the words of time."""
 OPTIONS = Options(method="exact", max_states=300)
 
 
@@ -112,6 +133,8 @@ def input_for(seed):
         return (mutated(model, chance), properties) if seed % 2 else (model, mutated(properties, chance))
     if seed % 25 == 4:
         return mutated(DURATIONS, chance), None
+    if seed % 25 == 9:
+        return mutated(chance.choice(TIMES), chance), None
     return generated(chance) if seed % 5 < 3 else mutated(chance.choice(SPECS), chance), None
 
 
