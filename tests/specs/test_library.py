@@ -6,6 +6,7 @@ import math
 import mpmath
 import numpy as np
 import pytest
+import scipy.integrate
 from support import assert_covers, assert_right, birth_death, gain_exactly, stationary_exactly
 
 import sojourn
@@ -181,6 +182,121 @@ def repair_shop(p):
     }
 
 
+def call_centre_day(p):
+    """The forward equations of the first 90 levels, by SciPy, for two days: one forgets the start."""
+    n = np.arange(90)
+
+    def change(t, y, agents):
+        arrivals = p["lambda"] * (1 + p["swing"] * math.cos(2 * math.pi * (t - 14) / 24))
+        waiting = np.maximum(n - agents, 0)
+        chances = y[:-2]
+        flow = arrivals * chances[:-1] - ((p["mu"] * (n - waiting) + p["theta"] * waiting) * chances)[1:]
+        return np.concatenate(
+            [-np.diff(flow, prepend=0, append=0), [arrivals * chances[agents:].sum(), waiting @ chances]]
+        )
+
+    shifts = [(0, 8, "night"), (8, 14, "day"), (14, 20, "day"), (20, 24, "night")]
+    y, at_end = np.eye(92)[0], {}
+    for begin, end, shift in shifts * 2:
+        if begin == 0:
+            y[-2:] = 0
+        steps = scipy.integrate.solve_ivp(
+            change, (begin, end), y, "DOP853", args=(p[shift],), rtol=1e-12, atol=1e-16
+        )
+        y = steps.y[:, -1]
+        at_end[end] = y[p[shift] : -2].sum()
+    delayed, waited = y[-2:] / (24 * p["lambda"])
+    return {"delayed": delayed, "lost": p["theta"] * waited, "minutes": 60 * waited, "busy": at_end[14]}
+
+
+def periodic_testing(p):
+    """Matrix exponentials between the tests. A channel works, has failed or is in repair: 0, 1 or 2."""
+    states = list(itertools.product(range(3), repeat=2))
+
+    def moved(change):
+        return np.array([[change(a) == b for b in states] for a in states], float)
+
+    def step(k, old, new):
+        return moved(lambda s: tuple(new if i in k and x == old else x for i, x in enumerate(s)))
+
+    moves = p["beta"] * p["lambda"] * step([0, 1], 0, 1)
+    for k in range(2):
+        moves += (1 - p["beta"]) * p["lambda"] * step([k], 0, 1) + p["mu"] * step([k], 2, 0)
+    unprotected = np.array([all(s) for s in states], float)
+    with_integral = np.zeros((10, 10))
+    with_integral[:9, :9] = moves - np.diag(moves.sum(axis=1))
+    with_integral[:9, 9] = unprotected
+    with mpmath.workdps(30):
+        half = np.array(mpmath.expm(mpmath.matrix(with_integral) * p["interval"] / 2).tolist(), float)
+    chances, exposed = np.eye(9)[0], []
+    for _ in range(4):
+        hours = 0
+        for tested in (1, 0):
+            *chances, gained = chances @ half[:9]
+            chances = chances @ step([tested], 1, 2)
+            hours += gained
+        exposed.append(chances @ unprotected)
+    return {"PFD": hours / p["interval"], "exposed": exposed[0]}
+
+
+def age_replacement(p):
+    """The renewal-reward theorem."""
+    survives = mpmath.exp(-((p["T"] / p["scale"]) ** p["shape"]))
+    cycle = mpmath.quad(lambda t: mpmath.exp(-((t / p["scale"]) ** p["shape"])), [0, p["T"]])
+    cost = p["c_fail"] * (1 - survives) + p["c_plan"] * survives
+    return {"cost": cost / cycle, "MTBF": cycle / (1 - survives)}
+
+
+def standby_maintenance(p):
+    """The chain of jobs at each change of units. With Y the job's time, the next change is by max(T, Y)."""
+    age, shape, scale = p["T"], p["shape"], p["scale"]
+    sigma = math.sqrt(math.log1p(p["scv"]))
+
+    def failed(t):
+        return -mpmath.expm1(-((t / scale) ** shape))
+
+    def worked(t):
+        return scale / shape * mpmath.gammainc(1 / mpmath.mpf(shape), 0, (t / scale) ** shape)
+
+    def cycle(mean):
+        """The chances of a failure, and of one during the job, and the mean times up and down."""
+        mu = math.log(mean) - sigma**2 / 2
+        knots = sorted([-9, -3, 0, 3, 6, 10, (math.log(age) - mu) / sigma])
+        parts = (
+            lambda y: failed(max(age, y)),
+            failed,
+            lambda y: worked(max(age, y)),
+            lambda y: y - worked(y),
+        )
+        return [
+            float(mpmath.quad(lambda z, f=f: mpmath.npdf(z) * f(mpmath.exp(mu + sigma * z)), knots))
+            for f in parts
+        ]
+
+    fails, fatal, up, down = np.array([cycle(p["repairs"]), cycle(p["overhauls"])]).T
+    share = np.array([fails[1], 1 - fails[0]])
+    leaving = np.array([[1 - fails[0] + fatal[0], fails[0] - 1], [fatal[1] - fails[1], fails[1]]])
+    onward = np.linalg.solve(leaving, up)
+    return {
+        "down": share @ down / (share @ (up + down)),
+        "MTSF": worked(age) + failed(age) * onward[0] + (1 - failed(age)) * onward[1],
+    }
+
+
+def geo_g_1(p):
+    """The Pollaczek-Khinchine formula in slots; the wait is a geometric sum of ladder heights."""
+    service = np.bincount(np.array(p["slots"], int), p["chances"])
+    k = np.arange(len(service))
+    load = p["lambda"] * service @ k
+    packets = load + p["lambda"] ** 2 * (service @ (k * (k - 1))) / (2 * (1 - load))
+    ladder = p["lambda"] / (1 - p["lambda"]) * (1 - np.cumsum(service)) * (k > 0)
+    wait = [(1 - load) / (1 - p["lambda"])]
+    for slot in range(1, p["deadline"]):
+        wait.append(sum(ladder[j] * wait[slot - j] for j in k[1 : slot + 1]))
+    late = 1 - np.convolve(wait, service)[: p["deadline"] + 1].sum()
+    return {"packets": packets, "delay": packets / p["lambda"], "late": late}
+
+
 def test_fixed_patience():
     """At a load of 1 the offered wait is uniform up to the patience, and exponential beyond it."""
     result = sojourn.load("fixed_patience").solve(tolerance=0.02)
@@ -189,6 +305,8 @@ def test_fixed_patience():
 
 
 LIBRARY = [name for name, path in bundled().items() if path.parent.name == "library"]
+ROUGH = {"map_ph_1", "call_centre_day", "periodic_testing", "standby_maintenance"}
+"""Those whose independent answers lose some digits."""
 
 
 @pytest.mark.parametrize("name", [name for name in LIBRARY if name != "fixed_patience"])
@@ -196,7 +314,7 @@ def test_library_spec(name):
     result = sojourn.load(name).solve()
     for measure, truth in globals()[name](result.parameters).items():
         assert result[measure].method == "exact"
-        assert_right(result[measure], truth, known_to=1e-11 if name == "map_ph_1" else 1e-13)
+        assert_right(result[measure], truth, known_to=1e-11 if name in ROUGH else 1e-13)
 
 
 @pytest.mark.parametrize("name", bundled())
