@@ -15,7 +15,7 @@ from sojourn.compiler.varying.repeats import hidden_period
 from sojourn.compiler.varying.roots import EndlessSwitches
 from sojourn.compiler.varying.skeleton import Parts, Regime, odds
 from sojourn.compiler.varying.smooth import drifts
-from sojourn.compiler.varying.switches import FOR_EVER, SAME_TIME, Search, merged, probes, sharpened
+from sojourn.compiler.varying.switches import FOR_EVER, SAME_TIME, cuts_of, merged, probes, sharpened
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Floats
 
@@ -41,6 +41,51 @@ class Piece(NamedTuple):
     probe: float
     """A time at which every term has the form that it has throughout."""
     regime: int
+
+
+class _Reading(NamedTuple):
+    """At one time: numbers for how states settle, and for where the measures' conditions hold."""
+
+    time: float
+    settles: int
+    holds: int
+
+    def agrees_with(self, other: "_Reading") -> bool:
+        return (self.settles, self.holds) == (other.settles, other.holds)
+
+
+class _Sorter:
+    """Collects the pieces in order, and numbers the regimes as they are first met."""
+
+    def __init__(self) -> None:
+        self.pieces: list[Piece] = []
+        self.regimes: list[Regime] = []
+        self._numbers: dict[tuple[int, int | None], int] = {}
+        self._last: _Reading | None = None
+
+    def regime(self, reading: _Reading, running: int | None) -> int:
+        """That in which clocks run in the way that has this number or, with None, are held."""
+        key = reading.settles, running
+        if key not in self._numbers:
+            self._numbers[key] = len(self.regimes)
+            self.regimes.append(Regime(reading.time, running is None, ()))
+        return self._numbers[key]
+
+    def add(self, begin: float, end: float, reading: _Reading, regime: int) -> None:
+        self.pieces.append(Piece(begin, end, reading.time, regime))
+        self._last = reading
+
+    def add_moment(self, time: float, reading: _Reading, later: _Reading, running: int | None) -> None:
+        """Unless it shows nothing new. It has a regime of its own only if neither neighbour's will do."""
+        if self._last and reading.agrees_with(self._last):
+            return
+        if self._last and reading.settles == self._last.settles:
+            regime = self.pieces[-1].regime
+        elif reading.settles == later.settles:
+            regime = self.regime(later, running)
+        else:
+            regime = self.regime(reading, None)
+        self.add(time, time, reading, regime)
 
 
 class Schedule:
@@ -72,8 +117,8 @@ class Schedule:
         chances = [term for strand in self._parts.strands for term in odds(strand.event)]
         signed = [*filter(None, (strand.rate for strand in self._parts.strands)), *chances]
         signed += [apply("sub", ONE, term) for term in chances]
-        found = [Search(self._constants, self._parts.ranges, reach).cuts(self._dynamics, signed)]
-        found += [Search(each, self._parts.ranges, reach).cuts([term]) for term, each in self._measures]
+        found = [cuts_of(self._dynamics, signed, self._constants, self._parts.ranges, reach)]
+        found += [cuts_of([term], [], each, self._parts.ranges, reach) for term, each in self._measures]
         switches, others = map(np.concatenate, zip(*found, strict=True))
         cuts = merged(switches, others)
         if len(cuts) > _MOST_PIECES:
@@ -90,37 +135,22 @@ class Schedule:
         afters = np.minimum(begins + _JUST_AFTER * np.where(begins > 0, begins, insides), insides)
         times = np.stack([begins, afters if self.drifting else insides, insides], axis=1)
         conditions = [(term, constants) for term, constants in self._measures if term.kind == "bool"]
-        settling = self._patterns([(term, self._constants) for term in self._parts.settling], times).tolist()
-        holding = self._patterns(conditions, times[:, ::2]).tolist()
-        running = self._patterns([(term, self._constants) for term in self._parts.running], insides).tolist()
-        numbers: dict[tuple[int, int | None], int] = {}
-        found: list[Regime] = []
-        pieces: list[Piece] = []
-
-        def regime(settles: int, runs: int | None, time: float) -> int:
-            if numbers.setdefault((settles, runs), len(found)) == len(found):
-                found.append(Regime(time, runs is None, ()))
-            return numbers[settles, runs]
-
-        for i, (begin, after, inside) in enumerate(times.tolist()):
-            (at_once, soon, later), (holds_at_once, holds_later) = settling[i], holding[i]
-            is_final = begin == self.horizon and not self.repeats
-            is_unmoved = i > 0 and at_once == settling[i - 1][2]
-            if is_unmoved and holds_at_once != holding[i - 1][1]:
-                pieces.append(Piece(begin, begin, begin, pieces[-1].regime))
-            elif not is_unmoved and (at_once != later or (is_final and holds_at_once != holds_later)):
-                pieces.append(Piece(begin, begin, begin, regime(at_once, None, begin)))
-            elif not is_unmoved and holds_at_once != holds_later:
-                pieces.append(Piece(begin, begin, begin, regime(later, running[i], inside)))
-            if soon not in (at_once, later):
-                pieces.append(Piece(begin, begin, after, regime(soon, None, after)))
-            if not is_final:
-                pieces.append(Piece(begin, float(edges[i + 1]), inside, regime(later, running[i], inside)))
-            elif not (is_unmoved and at_once == later):
-                pieces.append(Piece(begin, begin, inside, regime(later, None, inside)))
-            elif holds_at_once != holds_later:
-                pieces.append(Piece(begin, begin, inside, pieces[-1].regime))
-        return pieces, _linked(found, pieces, self.repeats)
+        settles = self._patterns([(term, self._constants) for term in self._parts.settling], times)
+        holds = self._patterns(conditions, times)
+        runs = self._patterns([(term, self._constants) for term in self._parts.running], insides)
+        sorter = _Sorter()
+        for i, end in enumerate(edges[1:].tolist()):
+            at_once, soon, later = map(_Reading, times[i].tolist(), settles[i].tolist(), holds[i].tolist())
+            is_final = at_once.time == self.horizon and not self.repeats
+            running = None if is_final else int(runs[i])
+            for reading in (at_once, soon):
+                if not reading.agrees_with(later):
+                    sorter.add_moment(at_once.time, reading, later, running)
+            if is_final:
+                sorter.add_moment(at_once.time, later, later, running)
+            else:
+                sorter.add(at_once.time, end, later, sorter.regime(later, running))
+        return sorter.pieces, _linked(sorter.regimes, sorter.pieces, self.repeats)
 
     def _patterns(self, terms: BoundTerms, times: Floats) -> Indices:
         """A number for each time. Two share one only if each term is the same at both, in any state."""

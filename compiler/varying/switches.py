@@ -15,9 +15,13 @@ from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.simplify import rewritten
 from sojourn.compiler.ir.terms import COMPARISONS, ONE, TIME, ZERO, Term, apply, constant, substituted, walk
 from sojourn.compiler.varying.classes import possible_classes
+from sojourn.compiler.varying.eventual import calming_time, eventual
 from sojourn.compiler.varying.roots import MOST_INTERVALS, EndlessSwitches, Level, Points, roots, turns
 from sojourn.compiler.varying.smooth import Smooth, drifts, smoothed
 from sojourn.grammar.base.array_types import Flags, Floats
+
+Cuts = tuple[Floats, Floats]
+"""The switches; and the cuts at narrow features and changes of sign, which need not be exact."""
 
 SAME_TIME = 2e-14
 """Times this close, relatively, are one. A root moves by some floats with how its term is written."""
@@ -38,6 +42,10 @@ _NARROW = 64
 """A feature is cut out if there is room for it so many times. A wider one shows in any fair sample."""
 _RUNGS = 8.0 ** np.arange(4)
 """The cuts around a feature, in units of its width. At the last an exponential has all but underflowed."""
+_LARGE_EXPONENT = 100.0
+"""No cut lies where an exponent is past this. Nothing hides there, and the next stretch might overflow."""
+_VANISHED_EXPONENT = -746.0
+"""The exponential of less is 0."""
 _WIDTHS = 8.0 ** np.arange(-20, 21)
 """The widths that a feature is tried for."""
 _NONE = np.empty(0)
@@ -89,24 +97,42 @@ def sharpened(term: Term) -> Term:
     return rewritten(term, replace) if term.uses & TIME else term
 
 
-class Search:
-    """The special times of terms, between 0 and `end`, while the variables are within their `ranges`."""
+def cuts_of(
+    terms: Sequence[Term], rates: Sequence[Term], constants: Evaluator, ranges: Sequence[Interval], end: float
+) -> Cuts:
+    """The special times of the terms up to the end, and those at which the `rates` change their signs.
 
-    def __init__(self, constants: Evaluator, ranges: Sequence[Interval], end: float) -> None:
+    The variables are taken to be anywhere within their `ranges`.
+    """
+    first, end = _FIRST_MOMENT * min(end, 1.0), min(end, FOR_EVER)
+
+    def bounds(term: Term) -> Interval:
+        return bounds_of(term, constants.or_nan, ranges.__getitem__)
+
+    calm = calming_time([*terms, *rates], bounds, end)
+    found = [_Search(constants, ranges, first, calm or end).cuts(terms, rates)]
+    if calm:
+        later = ([eventual(term, bounds, calm) for term in each] for each in (terms, rates))
+        found.append(_Search(constants, ranges, calm, end).cuts(*later))
+    switches, others = _joined(found)
+    return switches[switches > 2 * first], others[others > 2 * first]
+
+
+class _Search:
+    """The special times of terms between a positive time and a finite one."""
+
+    def __init__(self, constants: Evaluator, ranges: Sequence[Interval], first: float, end: float) -> None:
         self._constants = constants
         self._ranges = ranges
-        self._first, self._end = _FIRST_MOMENT * min(end, 1.0), min(end, FOR_EVER)
-        self._found: dict[Term, tuple[Floats, Floats]] = {}
-        """For each part: the switches, and the other cuts, of itself and of all that is inside it."""
+        self._first, self._end = first, end
+        self._found: dict[Term, Cuts] = {}
+        """For each part, those of itself and of all that is inside it."""
 
-    def cuts(self, terms: Iterable[Term], rates: Iterable[Term] = ()) -> tuple[Floats, Floats]:
-        """The switches of the terms; and the cuts at their narrow features, and where `rates` change sign."""
+    def cuts(self, terms: Iterable[Term], rates: Iterable[Term]) -> Cuts:
         found = [self._visit(term) for term in terms]
-        found += [(_NONE, self._roots(part, "sign")) for part in self._signed_parts(rates)]
-        switches, others = _joined(found)
-        return switches[switches > 2 * self._first], others[others > 2 * self._first]
+        return _joined(found + [(_NONE, self._roots(part, "sign")) for part in self._signed_parts(rates)])
 
-    def _visit(self, term: Term) -> tuple[Floats, Floats]:
+    def _visit(self, term: Term) -> Cuts:
         for part in walk([term], lambda each: not each.uses & TIME or each in self._found):
             if part.uses & TIME and part not in self._found:
                 found = self._found[part] = self._inner(part)
@@ -116,7 +142,7 @@ class Search:
                 self._found[part] = _joined([found, *own])
         return self._found.get(term, (_NONE, _NONE))
 
-    def _inner(self, part: Term) -> tuple[Floats, Floats]:
+    def _inner(self, part: Term) -> Cuts:
         return _joined([self._found[arg] for arg in part.args if arg.uses & TIME])
 
     def _indicators(self, term: Term) -> Iterator[tuple[Term, Level]]:
@@ -207,7 +233,7 @@ class Search:
         centres = [turns(smooth, left, right), roots(smooth, left, right, "zero")]
         rows, times = map(np.concatenate, zip(*centres, strict=True))
         order = np.lexsort((times, rows))
-        times = np.where(times == self._first, 0.0, times)
+        times = np.where(times <= _FIRST_MOMENT * min(self._end, 1.0), 0.0, times)
         return _ladders(smooth, Points(rows[order], times[order]), None if power is None else steepness)
 
 
@@ -223,15 +249,18 @@ def _ladders(smooth: Smooth, centres: Points, power: float | None) -> Floats:
     with np.errstate(all="ignore"):
         near, centre = smooth.at(here + np.sign(room) * _WIDTHS[:, None]), smooth.at(here)
         change = near - centre if power is None else power * np.log(near / centre)
+    if power is None:
+        fits &= centre > _VANISHED_EXPONENT
     has_moved = fits & ~(np.abs(change) < 1)
     # One that has moved at every distance is singular, or lost in rounding, and only its centre is cut.
     is_narrow = has_moved.any(axis=0)
     has_width = is_narrow & (has_moved.argmax(axis=0) > fits.argmax(axis=0))
     steps = _WIDTHS[has_moved.argmax(axis=0)] * _RUNGS[:, None]
+    rungs = here + np.sign(room) * steps
     is_rung = has_width & (steps * _NARROW < np.abs(room))
-    return np.concatenate(
-        [here[is_narrow & (here > 0) & (here < FOR_EVER)], (here + np.sign(room) * steps)[is_rung]]
-    )
+    if power is None:
+        is_rung &= smooth.at(rungs) < _LARGE_EXPONENT
+    return np.concatenate([here[is_narrow & (here > 0) & (here < FOR_EVER)], rungs[is_rung]])
 
 
 def is_never_negative(term: Term, constants: Evaluator, ranges: Sequence[Interval]) -> bool:
@@ -239,7 +268,7 @@ def is_never_negative(term: Term, constants: Evaluator, ranges: Sequence[Interva
     return bounds_of(term, constants.or_nan, ranges.__getitem__)[0] >= 0
 
 
-def _joined(found: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+def _joined(found: Sequence[Cuts]) -> Cuts:
     if len(found) == 1:
         return found[0]
     switches, others = zip((_NONE, _NONE), *found, strict=True)

@@ -1,6 +1,5 @@
 """The stretches of models that read `time`, integrated by SciPy and held against closed forms."""
 
-from sojourn.compiler.varying.checking import check_in_time
 import math
 import random
 
@@ -10,6 +9,7 @@ from scipy.integrate import quad, solve_ivp
 
 from sojourn.compiler.frontend.checked import CheckedModel
 from sojourn.compiler.markov.exploration import explore
+from sojourn.compiler.varying.checking import check_in_time
 from sojourn.compiler.varying.process import EndlessSwitches, VaryingProcess
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.base.refusals import NotCovered
@@ -90,6 +90,7 @@ def cuts_of(rate, horizon, state=""):
         ("if time > 0.1 * 3 and time >= 0.3 then 1 else 2", 1, [0.3]),
         ("time^2 % 2", 2.3, [math.sqrt(2), 2]),
         ("max(time, time + 0 * time, 2 * time - time)", 5, []),
+        ("if time < 2 then [3, 1][floor(time) + 1] else 4", math.inf, [1, 2, 3]),
         ("min(exp(time / 10), 5)", 100, [10 * math.log(5)]),
     ],
 )
