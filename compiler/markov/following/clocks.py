@@ -81,8 +81,10 @@ def _followed(setting: Setting, trail: Trail, moves: Moves, anchors: Indices) ->
         clocks.append(GeneralClock.of(clock.event, clock.law, started[nodes], graph(fires), speeds, copies))
         births_by_firing.append(summed(is_birth & fires))
     is_exponential = ~np.isin(moves.events, [clock.event for clock in clocks])
+    # In slots the chance of staying is needed too, and 1 less the others would have lost its digits.
+    is_kept = (sources != targets) | setting.duration.in_slots
     return Followed(
-        graph(is_exponential & (sources != targets)),
+        graph(is_exponential & is_kept),
         clocks,
         summed(is_birth & is_exponential),
         births_by_firing,

@@ -55,7 +55,8 @@ def lumped(setting: Setting, trail: Trail) -> Lumped:
         rounds += 1
         partition.refine(differs, leaders[classes], keeps_all=rounds > _MOST_ROUNDS)
     rests_on_doubts = any((doubtful & matters[clock]).any() for clock, doubtful in trail.doubtful.items())
-    merged = _merged(replace(trail, round_off=trail.round_off + gap), classes, leaders, matters)
+    trail = replace(trail, round_off=trail.round_off + gap)
+    merged = _merged(trail, classes, leaders, matters, keeps_loops=setting.duration.in_slots)
     return Lumped(merged, rests_on_doubts, partition.tells_holders_apart())
 
 
@@ -134,7 +135,7 @@ def _where_clocks_matter(trail: Trail, lives: Moves, classes: Indices) -> dict[i
         is_felt = more
 
 
-def _seen(moves: Moves, classes: Indices, matters: dict[int, Flags]) -> Moves:
+def _seen(moves: Moves, classes: Indices, matters: dict[int, Flags], keeps_loops: bool = False) -> Moves:
     """The edges that make a difference, leading to classes, with only the labels that make one."""
     events = np.full(len(moves.events), PHASE_CHANGE)
     lost = {}
@@ -144,7 +145,7 @@ def _seen(moves: Moves, classes: Indices, matters: dict[int, Flags]) -> Moves:
             lost[clock] = moves.lost[clock] * flags[moves.targets]
     targets = classes[moves.targets]
     is_seen = np.any([targets != classes[moves.sources], events != PHASE_CHANGE, *lost.values()], axis=0)
-    return replace(moves, targets=targets, events=events, lost=lost).chosen(is_seen)
+    return replace(moves, targets=targets, events=events, lost=lost).chosen(is_seen | keeps_loops)
 
 
 def _unlike_their_leaders(
@@ -174,13 +175,18 @@ def _summed(moves: Moves) -> Moves:
     return replace(moves.chosen(lasts), weights=np.bincount(ranks, moves.weights, len(lasts)))
 
 
-def _merged(trail: Trail, classes: Indices, leaders: Indices, matters: dict[int, Flags]) -> Trail:
+def _merged(
+    trail: Trail, classes: Indices, leaders: Indices, matters: dict[int, Flags], keeps_loops: bool
+) -> Trail:
     """The trail on the classes. A clock is dropped on the way into a node where it does not matter."""
     moves = trail.moves
     is_leader = leaders[classes] == np.arange(len(classes))
     births = moves.chosen(moves.sources < trail.first_live)
     lives = _seen(
-        moves.chosen((moves.sources >= trail.first_live) & is_leader[moves.sources]), classes, matters
+        moves.chosen((moves.sources >= trail.first_live) & is_leader[moves.sources]),
+        classes,
+        matters,
+        keeps_loops,
     )
     births = replace(births, targets=classes[births.targets])
     moves = _summed(joined([births, replace(lives, sources=classes[lives.sources])]))
