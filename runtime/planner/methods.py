@@ -23,4 +23,6 @@ def counter_of(kind: MethodKind, instance: Instance) -> Method:
     """The method of this kind that counts the states of a model without measures."""
     if kind == "exact" and instance.flat.is_discrete:
         return SlotMethod()
+    if kind == "exact" and instance.flat.reads_time:
+        return ForwardMethod()
     return next(each for each in METHODS if each.kind == kind)
