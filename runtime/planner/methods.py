@@ -2,6 +2,7 @@
 
 from sojourn.compiler.ir.instance import Instance
 from sojourn.runtime.diffusion.method import DiffusionMethod
+from sojourn.runtime.exact.ages.method import AgesMethod
 from sojourn.runtime.exact.method import StateSpaceMethod
 from sojourn.runtime.exact.slots.method import SlotMethod
 from sojourn.runtime.exact.varying.method import ForwardMethod
@@ -13,6 +14,7 @@ METHODS: list[Method] = [
     StateSpaceMethod(),
     ForwardMethod(),
     SlotMethod(),
+    AgesMethod(),
     DiffusionMethod(),
     SimulationMethod(),
 ]
