@@ -106,3 +106,23 @@ def test_maintenance_renews_a_machine_that_ages_only_while_it_works():
     measure T = time_to(mode == down)"""
     # Renewals come at the rate 1/2 in working time, each unit of which brings half a unit of rest.
     assert_right(solve(text, method="exact")["T"], 1.5 * 2 * (math.e - 1))
+
+
+SHOCKED = """
+state n: 0..inf
+event arrive rate 0.5 -> n += 1
+event shock when n > {level} rate {rate} -> restart serve
+event serve when n > 0 after constant(1) -> n -= 1
+measure L = mean(n)
+"""
+
+
+def test_an_unbounded_queue_whose_services_are_repeated_is_an_m_g_1_queue():
+    mean = 2 * (math.exp(0.5) - 1)
+    square = mean**2 + 4 * (math.e - 1 - math.exp(0.5))
+    truth = 0.5 * mean + 0.25 * square / (2 - mean)
+    assert_right(solve(SHOCKED.format(level=0, rate=0.5), method="exact")["L"], truth)
+
+
+def test_restarts_that_begin_far_past_the_cut_off_can_leave_no_long_run():
+    assert "no long run" in solve(SHOCKED.format(level=10**6, rate=3), method="exact")["L"].problem
