@@ -6,9 +6,10 @@ from pathlib import Path
 import against_storm
 import problems
 import ratios
+import time_of_day
 import waiting_times
 
-_PARTS = ["public", "own", "largest", "ratios", "waits"]
+_PARTS = ["public", "own", "largest", "ratios", "waits", "time"]
 
 
 def main() -> None:
@@ -30,6 +31,8 @@ def main() -> None:
         ratios.compare()
     if "waits" in given.only:
         waiting_times.compare()
+    if "time" in given.only:
+        time_of_day.compare()
 
 
 if __name__ == "__main__":
