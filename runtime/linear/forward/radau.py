@@ -16,6 +16,7 @@ from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Floats
 from sojourn.runtime.linear.collocation import Rule, rule
 from sojourn.runtime.linear.forward.course import Accuracy
+from sojourn.runtime.linear.forward.resolvents import Unsolved
 from sojourn.runtime.linear.forward.stages import Stages
 from sojourn.runtime.linear.forward.step import Step, Task, activity
 from sojourn.runtime.linear.forward.system import System
@@ -52,12 +53,12 @@ class Radau:
         if task.is_signed:
             allowed = Accuracy(allowed.relative, max(allowed))
         coarse_rule, fine_rule = (rule(points) for points in self._points)
-        coarse = self.stages.solve(piece, coarse_rule, task.rows, allowed, None)
-        fine = None
-        if coarse is not None:
-            guess = np.tensordot(coarse_rule.values(fine_rule.points), coarse, 1)
-            fine = self.stages.solve(piece, fine_rule, task.rows, allowed, guess)
-        if coarse is None or fine is None:
+        try:
+            with np.errstate(all="ignore"):
+                coarse = self.stages.solve(piece, coarse_rule, task.rows, allowed, None)
+                guess = np.tensordot(coarse_rule.values(fine_rule.points), coarse, 1)
+                fine = self.stages.solve(piece, fine_rule, task.rows, allowed, guess)
+        except Unsolved:
             self.width = _UNSETTLED_CHANGE * piece.width
             return None
         means, plain, integrals = self._readings(task, fine_rule, fine)

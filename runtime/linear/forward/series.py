@@ -36,13 +36,13 @@ from sojourn.runtime.linear.sums import BLOCK
 from sojourn.runtime.linear.transient import poisson
 from sojourn.runtime.linear.vector import EPSILON, NEGLIGIBLE
 
-_FEWEST_JUMPS, _FIRST_JUMPS, _MOST_JUMPS = 4, 32, 600
+_FEWEST_JUMPS, _FIRST_JUMPS, _MOST_JUMPS = 4, 40, 700
 """The values of a. Past the last, the terms in the Poisson tail are too few to be worth saving."""
 _JUMPS_GROWTH = 1.6
-_FIRST_SWING, _SWING_GROWTH = 64.0, 1.05
+_FIRST_SWING, _SWING_GROWTH = 90.0, 1.05
 """The swing that a step may have at first, and its growth after each step that it has limited."""
 _OVERRUN = 1.3
-"""A series that needs this many times the terms foreseen has begun to grow, so its swing was too large."""
+"""A series that costs this many times what was foreseen has begun to grow, so its swing was too large."""
 _FIRST_REACH = 16
 _SHARE = 1 / 8
 """Of the absolute error, for each of the dropped mass, the defect and cancellation. The rest may leak."""
@@ -118,7 +118,8 @@ class Series:
         """The step, or None if it has to be taken again, shorter or on more nodes."""
         system, nodes = self._system, self._support.nodes
         count = len(task.rows)
-        cost.charge(self.seconds(task.piece, load, count), activity(system.size))
+        seconds = self.seconds(task.piece, load, count)
+        cost.charge(seconds, activity(system.size))
         mean = max(math.ceil(load.jumps), _FEWEST_JUMPS)
         powers = task.piece.powers()
         recipe = self._recipe(task, powers, mean)
@@ -128,12 +129,13 @@ class Series:
         defect = float(sums.defects.max())
         if rounding is None or not defect <= recipe.allowed:
             self._jumps = min(self._jumps, load.jumps) / _JUMPS_GROWTH + NEGLIGIBLE
-            self._swing = max(load.swing, self._swing / 4) / 3
+            self._swing = max(load.swing, self._swing / 4) / 2
             return None
         leak = float(np.abs(masses[:, len(nodes)]).max())
         if not self._holds(leak, task.allowed.absolute):
             return None
-        self._learn(load, taken > _OVERRUN * recipe.fewest)
+        a_term = count * self._term_work(task.piece) / cost.SPARSE_FLOPS
+        self._learn(load, (taken - recipe.fewest) * a_term > (_OVERRUN - 1) * seconds)
         rows = np.zeros_like(task.rows)
         rows[:, nodes] = masses[:, : len(nodes)]
         dropped = float(np.abs(np.delete(task.rows, nodes, axis=1)).sum(axis=1).max())

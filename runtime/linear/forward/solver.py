@@ -29,10 +29,12 @@ _USUAL_STEPS = 30
 _NARROWEST, _LEAST_WIDTH = 2.0**-50, 1e-290
 """A step that is this share of the time, or this long, has too few floats in it."""
 _REGROWTH = 0.25
-"""The width that an implicit step would try grows by this share of each explicit one. So a try that fails is
-followed by explicit steps that cost more than it did."""
-_FILLED = 0.9
+"""The width that an implicit step would try grows by that of each explicit one; after a failure, by this
+share of it. So a try is made once explicit steps have cost more than it will."""
+_FILLED = 0.8
 """A piece is cut to this share of what an explicit step can take, since the next may have higher rates."""
+_BOUND = 0.4
+"""An explicit step of this share of what it could take was bound by the rates, and not by the fit."""
 _MOST_SECONDS = 1000.0
 _FORESEEN_SHARE, _FORESEEN_STEPS = 0.1, 10
 """What is left costs at least this share of going on at the explicit pace, or so many implicit steps."""
@@ -83,6 +85,7 @@ class _March:
         self._record = record
         self._accuracy = accuracy
         self._steps = 0
+        self._regrowth = 1.0
         self._seconds = 0.0
         self._fitter: Fitter | _Frozen
         self._times: Floats
@@ -129,33 +132,46 @@ class _March:
 
     def _attempt(self, now: float, end: float) -> float:
         """Try the cheapest kind of step, and return the time that has been reached."""
-        system, series, radau, rows = self._system, self._series, self._radau, self._record.rows
+        system, series, rows = self._system, self._series, self._record.rows
         series.focus(rows, self._allowed(0.0).absolute)
         piece, until = self._longest_piece(now, end)
         load = series.load(piece)
         explicit = series.seconds(piece, load, len(rows))
         if constant.seconds(system, piece, load.jumps) < explicit:
             return self._taken(now, until, piece, constant.step(system, self._task(now, until, piece)))
-        pace, implicit = explicit / piece.width, radau.seconds(len(rows))
+        pace = explicit / piece.width
         if load.steps > 1:
+            implicit = self._radau.seconds(len(rows))
             self._foresee(min(_FORESEEN_SHARE * pace * (end - now), _FORESEEN_STEPS * implicit))
-            width = min(radau.width, piece.width, self._next_time(now) - now)
-            if implicit < pace * width and radau.stages.setup_seconds < pace * (end - now):
-                shorter = min(_even_end(now, end, width), self._next_time(now))
-                piece, until = self._piece(now, shorter) if shorter < until else (piece, until)
-                self._seconds += implicit
-                step = radau.step(self._task(now, until, piece))
-                self._width = min(self._width, radau.width)
-                return self._taken(now, until, piece, step)
+            if self._implicit_pays(pace, min(piece.width, self._next_time(now) - now), end - now):
+                return self._implicitly(now, until, piece, end)
         while load.steps > 1:
             piece, until = self._piece(now, _even_end(now, end, _FILLED * piece.width / load.steps))
             load = series.load(piece)
         self._seconds += series.seconds(piece, load, len(rows))
         step = series.step(self._task(now, until, piece), load)
-        radau.width += _REGROWTH * piece.width
-        if pace * radau.width < implicit and load.steps > 1 / 2:
+        self._radau.width += self._regrowth * piece.width
+        if load.steps > _BOUND and not self._implicit_pays(pace, self._next_time(until) - until, end - now):
             # No implicit step is in sight, so the next piece need be no longer than an explicit one.
             self._width = min(self._width, _FILLED * piece.width / series.load(piece).steps)
+        return self._taken(now, until, piece, step)
+
+    def _implicit_pays(self, pace: float, width: float, left: float) -> bool:
+        """Whether an implicit step of at most that width beats explicit ones, which cost `pace` a unit."""
+        radau = self._radau
+        is_cheaper = radau.seconds(len(self._record.rows)) < pace * min(radau.width, width, left)
+        return is_cheaper and radau.stages.resolvents.setup_seconds < pace * left
+
+    def _implicitly(self, now: float, until: float, piece: Piece, end: float) -> float:
+        radau = self._radau
+        shorter = min(_even_end(now, end, radau.width), self._next_time(now))
+        if shorter < until:
+            piece, until = self._piece(now, shorter)
+        self._seconds += radau.seconds(len(self._record.rows))
+        step = radau.step(self._task(now, until, piece))
+        self._width = min(self._width, radau.width)
+        if step is None:
+            self._regrowth = _REGROWTH
         return self._taken(now, until, piece, step)
 
     def _longest_piece(self, now: float, end: float) -> tuple[Piece, float]:
