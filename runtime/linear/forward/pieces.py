@@ -12,6 +12,7 @@ import numpy as np
 
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Flags, Floats, Longs
+from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.linear.forward.system import System
 from sojourn.runtime.linear.vector import EPSILON, NEGLIGIBLE
 
@@ -83,7 +84,9 @@ class Fitter:
         times = np.concatenate([even, begin + near, end - near, [begin, end]])
         cost.charge(len(times) * system.count * _SECONDS_A_VALUE, "evaluating rates that vary")
         values = system.at(times)
-        sizes = np.abs(np.nan_to_num(values[:, :count], posinf=0.0, neginf=0.0))
+        sizes = np.abs(values[:, :count])
+        if not (sizes < _LARGEST).all():
+            raise not_smooth()
         self._terms = np.maximum(1.0, np.median(sizes, axis=1))
         """By factor, a guess at the size of the terms in its formula."""
         totals = span * sizes[system.moving :].mean(axis=1)
@@ -135,6 +138,13 @@ class Fitter:
         fitted = series @ _chebyshev((self._times[inside] - begin) / (end - begin), _POINTS)
         misses: Floats = np.abs(fitted - self._scouts[:, inside]).max(axis=1, initial=0)
         return np.where(np.isnan(misses), np.inf, misses)
+
+
+def not_smooth() -> NotCovered:
+    """The refusal for factors that no piece can follow."""
+    return NotCovered.at(
+        None, "a rate or reward grows past the limit on number size, or is not smooth in time"
+    )
 
 
 def _within(times: Floats, begin: float, end: float) -> slice:

@@ -9,11 +9,11 @@ import numpy as np
 from sojourn.compiler.varying.stretches import Stretch, VaryingReward
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Floats
-from sojourn.grammar.base.refusals import NotCovered, TooLarge
+from sojourn.grammar.base.refusals import TooLarge
 from sojourn.runtime.linear.forward import constant
 from sojourn.runtime.linear.forward.course import Accuracy, Course, Masses
 from sojourn.runtime.linear.forward.ends import Sliver, sliver_at
-from sojourn.runtime.linear.forward.pieces import DEGREE, Fitter, Piece
+from sojourn.runtime.linear.forward.pieces import DEGREE, Fitter, Piece, not_smooth
 from sojourn.runtime.linear.forward.radau import Radau
 from sojourn.runtime.linear.forward.record import Record
 from sojourn.runtime.linear.forward.series import Series
@@ -116,7 +116,7 @@ class _March:
 
     def _through_sliver(self, sliver: Sliver) -> None:
         if not np.isfinite(sliver.integrals).all():
-            raise _not_smooth()
+            raise not_smooth()
         self._through(_Frozen(sliver.integrals), 0.0, 1.0, np.zeros(0))
         self._record.add_doubts(sliver)
 
@@ -191,7 +191,7 @@ class _March:
                 return piece, until
             until = now + (until - now) * shrinking
             shrinking = max(shrinking * 0.8, 0.1)
-        raise _not_smooth()
+        raise not_smooth()
 
     def _task(self, now: float, until: float, piece: Piece) -> Task:
         inside = self._times[self._record.read : self._times.searchsorted(until)]
@@ -231,9 +231,3 @@ def _even_end(now: float, end: float, width: float) -> float:
     if steps <= 1:
         return end
     return now + (width if steps > _USUAL_STEPS else (end - now) / math.ceil(steps))
-
-
-def _not_smooth() -> NotCovered:
-    return NotCovered.at(
-        None, "a rate or reward grows past the limit on number size, or is not smooth in time"
-    )

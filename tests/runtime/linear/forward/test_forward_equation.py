@@ -149,6 +149,15 @@ def test_a_large_chain_whose_mass_is_spread_out():
     assert_holds(course.means, [74.5**2 * math.exp(-t * t - t / 2) for t in (0.1, 0.3)])
 
 
+def test_a_stiff_chain_with_many_dimensions():
+    """Ten independent units. The first wears out, and the others fail and are mended a million times faster."""
+    edges = [(n, n + 1, 1, 1) for n in range(0, 1024, 2)]
+    edges += [(n, n ^ 1 << bit, 1e6 if n >> bit & 1 else 1e3, 0) for n in range(1024) for bit in range(1, 10)]
+    with cost.allowance(5):
+        course = advance(edges, Functions(lambda t: 1 + t), [(np.arange(1024) == 2, 0)], [0.2])
+    assert_holds(course.means, math.exp(-0.22) * 1e-3 / 1.001**9)
+
+
 def test_errors_of_the_start_are_carried_on():
     start = Masses(np.array([[2.0, 0.0]]), 1e-6, 1e-7)
     course = advance([(0, 1, 1, 1)], Functions(lambda t: 2 * t), [([3, 0], 0)], [0, 1], start)
@@ -168,7 +177,7 @@ def test_a_rate_that_overflows_is_declined():
 
 def test_hopeless_work_is_refused_early():
     edges = [(n, n ^ 1 << bit, 1e6, bit % 2) for n in range(2**13) for bit in range(13)]
-    with cost.allowance(30) as account, pytest.raises(cost.TooCostly):
+    with cost.allowance(5) as account, pytest.raises(cost.TooCostly):
         advance(edges, Functions(lambda t: 2 + np.sin(t)), [], [100])
     assert account.spent < 1
 
