@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from sojourn.compiler.codegen.events import enabled_copies, enabled_rate
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.model import Event
-from sojourn.compiler.ir.terms import TRUE, apply
 from sojourn.compiler.varying.process import VaryingProcess
+from sojourn.compiler.varying.skeleton import without_clock
 from sojourn.grammar.base.refusals import NotCovered, TooLarge
 
 
@@ -18,7 +17,7 @@ def check_in_time(
 
     A clock is taken to be able to run out at any time, as an exponential one is.
     """
-    flat = replace(instance.flat, events=list(map(_without_clock, instance.flat.events)), queues=[])
+    flat = replace(instance.flat, events=list(map(_memoryless, instance.flat.events)), queues=[])
     try:
         VaryingProcess(Instance(flat, instance.constants), cuts, [], max_states, horizon)
     except (NotCovered, TooLarge):
@@ -26,9 +25,6 @@ def check_in_time(
     return True
 
 
-def _without_clock(event: Event) -> Event:
-    outcomes = tuple(replace(outcome, restarts=()) for outcome in event.outcomes)
-    if not event.clock:
-        return replace(event, outcomes=outcomes)
-    rate = apply("mul", enabled_rate(event), enabled_copies(event))
-    return replace(event, guard=TRUE, rate=rate, clock=None, outcomes=outcomes)
+def _memoryless(event: Event) -> Event:
+    plain = without_clock(event, 1.0) if event.clock else event
+    return replace(plain, outcomes=tuple(replace(outcome, restarts=()) for outcome in event.outcomes))

@@ -87,25 +87,18 @@ class Parts:
         self.running += _timed([term for queue in self.queues for term in queue.terms()])
 
     def _strands(self, position: int, event: Event) -> list[Strand]:
-        if event.rate is None:
+        if event.rate is None or not _timed(event.terms()):
             return [Strand(position, event, None)]
-        rate = enabled_rate(event)
+        if position in self.phased and not event.rate.uses & TIME:
+            return [Strand(position, event, None)]
         if position in self.phased:
-            return [
-                self._strand(position, event, rate)
-                if event.rate.uses & TIME
-                else Strand(position, event, None)
-            ]
-        if event.clock:
-            law = self.instance.laws[position]
-            assert isinstance(law, Exponential)
-            rate = apply("mul", rate, enabled_copies(event), constant(law.rate))
-        plain = replace(event, guard=TRUE, rate=rate, clock=None)
+            return [self._strand(position, event, enabled_rate(event))]
+        law = self.instance.laws.get(position)
+        plain = without_clock(event, law.rate if isinstance(law, Exponential) else 1.0)
+        rate = enabled_rate(plain)
         chances = [outcome.chance for outcome in event.outcomes]
         if not _timed(chances):
-            return [
-                self._strand(position, plain, rate) if rate.uses & TIME else Strand(position, plain, None)
-            ]
+            return [self._strand(position, plain, rate)]
         excess = apply("abs", apply("sub", apply("add", *chances), ONE))
         adds_up = apply("le", excess, constant(CHANCE_SLACK)) if chances[-1].op != "rest" else TRUE
         fires = self._nonzero(rate)
@@ -147,6 +140,18 @@ class Parts:
         }
         joins = {i: queue.joins[origin] for i, origin in origins if origin in queue.joins}
         return replace(queue, takes=takes, joins=joins)
+
+
+def without_clock(event: Event, rate: float) -> Event:
+    """A timed event with its guard in its rate, and any clock as an exponential time with this rate.
+
+    The rate is negative where the copies are, so that it is still at fault there.
+    """
+    total = enabled_rate(event)
+    if event.clock:
+        copies = enabled_copies(event)
+        total = apply("if", apply("lt", copies, ZERO), copies, apply("mul", total, copies, constant(rate)))
+    return replace(event, guard=TRUE, rate=total, clock=None)
 
 
 def odds(event: Event) -> list[Term]:

@@ -275,6 +275,7 @@ def test_the_size_of_a_batch_changes_smoothly():
         ("event e rate 1 - time / 10 -> n = 1", "`e`: the rate is negative", "time 10 on"),
         ("event e rate sqrt(7 - time) -> n = 1", "sqrt", "time 7 on"),
         ("event e rate [1, 2][floor(time) + 1] -> n = 1", "index 3", "time 2 on"),
+        ("event e after exponential(1) copies 3 - floor(time) -> n = 1", "`copies` is negative", "time 4 on"),
         ("event e when time > 6 rate 1 -> n += 1", "would become 3", "time 6 on"),
         ("event e when time == 6 instant -> n += 1", "would become 3", "at time 6"),
         ("event e rate 1\n -> n = 1 chance time / 9\n -> n = 0 otherwise", "more than 1", "time 9 on"),
