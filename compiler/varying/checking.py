@@ -5,9 +5,17 @@ from dataclasses import replace
 
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.model import Event
+from sojourn.compiler.varying.building import Builder
 from sojourn.compiler.varying.process import VaryingProcess
 from sojourn.compiler.varying.skeleton import without_clock
 from sojourn.grammar.base.refusals import NotCovered, TooLarge
+
+
+class _Paths(VaryingProcess):
+    """Each chance stays as it is at one time in its stretch. That leaves the paths, and costs far less."""
+
+    def _drift_of(self, builder: Builder) -> None:
+        return None
 
 
 def check_in_time(
@@ -19,7 +27,7 @@ def check_in_time(
     """
     flat = replace(instance.flat, events=list(map(_memoryless, instance.flat.events)), queues=[])
     try:
-        VaryingProcess(Instance(flat, instance.constants), cuts, [], max_states, horizon)
+        _Paths(Instance(flat, instance.constants), cuts, [], max_states, horizon)
     except (NotCovered, TooLarge):
         return False
     return True

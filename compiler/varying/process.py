@@ -67,7 +67,7 @@ class VaryingProcess:
         )
         builder = Builder(self._parts, schedule, cuts, max_states)
         self._chain = chain = builder.chain
-        self._drift = Drift(chain, builder.pieces, builder.chain_at) if schedule.drifting else None
+        self._drift = self._drift_of(builder)
         self.period = schedule.period
         """The spec's, or one that shows in the terms and is short of the horizon."""
         self.size = max(chain.size(piece.regime) for piece in builder.pieces) - chain.has_beyond
@@ -85,6 +85,9 @@ class VaryingProcess:
         """Those of each later period."""
         self._rewards = Rewards(chain, self._parts.strands, self._drift)
         self._refuse_faulty_rates()
+
+    def _drift_of(self, builder: Builder) -> Drift | None:
+        return Drift(builder.chain, builder.pieces, builder.chain_at) if self._schedule.drifting else None
 
     def _stretches(self, pieces: list[Piece]) -> list[Stretch]:
         chain = self._chain
@@ -261,7 +264,8 @@ class VaryingProcess:
         for node in np.flatnonzero(undefined & self.reached(stretch))[:1] if undefined.any() else ():
             state = self._state(self._states(stretch)[node])
             error = faults.undefined_in_state(term, constants, self.instance, state, None, time)
-            raise faults.from_time(error, time, time)
+            is_throughout = time == self._places[stretch].piece.probe
+            raise faults.from_time(error, stretch.begin if is_throughout else time, time)
 
 
 def _still(piece: Piece, size: int) -> Weighed:
