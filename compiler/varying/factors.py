@@ -1,6 +1,7 @@
 """Writes a rate or a reward, within one stretch, as weights of the state times few factors of time."""
 
 import functools
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -100,6 +101,7 @@ class FactorTable:
         weights = np.where(is_sound, weights, 0.0)
         factor = np.zeros(len(weights), np.int32)
         if self._keeps_scales:
+            scale = scale if math.isfinite(scale) else 0.0
             # Factors are numbered by their turn, so that the stretches agree.
             factor[:] = self._added(Smooth(Term("const", value=scale), {}), 1)
             function = Smooth(Term("mul", (Term("const", value=scale), shape)), smooth.columns)

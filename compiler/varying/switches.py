@@ -42,8 +42,8 @@ _NARROW = 64
 """A feature is cut out if there is room for it so many times. A wider one shows in any fair sample."""
 _RUNGS = 8.0 ** np.arange(4)
 """The cuts around a feature, in units of its width. At the last an exponential has all but underflowed."""
-_LARGE_EXPONENT = 100.0
-"""No cut lies where an exponent is past this. Nothing hides there, and the next stretch might overflow."""
+_LARGE_EXPONENT = 10.0
+"""No cut lies where an exponent is past this. Its growth shows by then, and a hazard has ended all paths."""
 _VANISHED_EXPONENT = -746.0
 """The exponential of less is 0."""
 _WIDTHS = 8.0 ** np.arange(-20, 21)

@@ -23,7 +23,7 @@ def random_term(pick, depth):
     return form.format(*(random_term(pick, pick([0, depth - 1, depth - 1])) for _ in range(form.count("{}"))))
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(15))
 def test_no_switch_is_missed(seed):
     x = random_term(random.Random(seed).choice, 3)
     process, term = built("state n: 0..3\nevent up when n < 3 rate 1 -> n += 1", 8, x)

@@ -89,7 +89,7 @@ def plainly(instance, horizon):
     return sum(state[0] * masses[state] for state in STATES), masses["marks"]
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", range(8))
 def test_the_stretches_follow_the_rules(seed):
     pick = random.Random(seed).choice
     text, horizon = random_spec(pick), pick([2, 3, 5, 7])

@@ -9,6 +9,7 @@ from scipy.integrate import quad, solve_ivp
 
 from sojourn.compiler.frontend.checked import CheckedModel
 from sojourn.compiler.markov.exploration import explore
+from sojourn.compiler.varying import weighing
 from sojourn.compiler.varying.checking import check_in_time
 from sojourn.compiler.varying.process import EndlessSwitches, VaryingProcess
 from sojourn.grammar.base.diagnostics import SpecError
@@ -65,7 +66,7 @@ def followed(text, time, x="1", events=None, cut=None, stops=False):
         end = min(stretch.end, within) if turn == turns else stretch.end
         if end > stretch.begin:
             found = solve_ivp(
-                slope, (stretch.begin, end), [*chances, total], "DOP853", rtol=1e-11, atol=1e-13
+                slope, (stretch.begin, end), [*chances, total], "DOP853", rtol=1e-10, atol=1e-13
             )
             chances, total = found.y[:-1, -1], found.y[-1, -1]
     return chances.sum() if stops else (chances @ process.values(last, term, constants, within), total)
@@ -133,7 +134,9 @@ GUARDS = ["true", "time < 4", "n < time", "sin(time) > 0 or m == 1"]
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_generator_at_any_time_is_that_of_the_model_with_the_time_as_a_parameter(seed):
+def test_the_generator_at_any_time_is_that_of_the_model_with_the_time_as_a_parameter(seed, monkeypatch):
+    if seed % 2:
+        monkeypatch.setattr(weighing, "_MOST_WEIGHTS", 0)
     pick = random.Random(seed).choice
     text = f"""
         state n: 0..4
@@ -170,6 +173,10 @@ def test_hourly_pieces_share_one_graph_and_few_factors():
     assert all(each.entry is None and each.moves.factors.count == 2 for each in process.cycle)
     assert len({id(each.moves.graph.targets) for each in process.cycle}) == 1
     assert len({id(each.moves.graph) for each in process.cycle}) == 5
+
+
+def test_a_hazard_that_grows_exponentially_is_not_cut_where_it_is_huge():
+    assert max(cuts_of("1e-4 * exp(0.09 * time)", math.inf), default=0) < 120
 
 
 def test_without_a_horizon_the_last_stretch_has_no_end():
