@@ -25,7 +25,7 @@ def check_in_time(
 
     A clock is taken to be able to run out at any time, as an exponential one is.
     """
-    flat = replace(instance.flat, events=list(map(_memoryless, instance.flat.events)), queues=[])
+    flat = replace(instance.flat, events=list(map(_without_clock, instance.flat.events)), queues=[])
     try:
         _Paths(Instance(flat, instance.constants), cuts, [], max_states, horizon)
     except (NotCovered, TooLarge):
@@ -33,6 +33,6 @@ def check_in_time(
     return True
 
 
-def _memoryless(event: Event) -> Event:
+def _without_clock(event: Event) -> Event:
     plain = without_clock(event, 1.0) if event.clock else event
     return replace(plain, outcomes=tuple(replace(outcome, restarts=()) for outcome in event.outcomes))
