@@ -63,6 +63,8 @@ class Census:
 
     runs: list[Findings]
     width: int
+    state_size: int
+    """The length of a state, with its slots for the time if it has any."""
     scale: float = 1.0
     """How many runs each of these stands for."""
 
@@ -88,7 +90,7 @@ class Census:
             place = np.searchsorted(run.cells, cell)
             if len(found) < most and cell in run.cells[place : place + 1] and run.rows[place] >= 0:
                 row = run.witnesses[run.rows[place]]
-                parts = np.split(row[2:], [self.width, self.width + len(run.started)])
+                parts = np.split(row[2:], [self.state_size, self.state_size + len(run.started)])
                 found.append(Witness(row[0], row[1], *parts))
         return found
 

@@ -1,7 +1,6 @@
 """Compiles a model together with the tallies that are to be kept, and runs independent replications."""
 
 import dataclasses
-import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
@@ -11,10 +10,10 @@ import numpy as np
 from sojourn.compiler.codegen import faults
 from sojourn.compiler.codegen.events import program_of
 from sojourn.compiler.codegen.expressions import Block, Source
-from sojourn.compiler.codegen.step import new_step
 from sojourn.compiler.ir.distributions import Constant, Exponential
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.instance import Instance
+from sojourn.compiler.ir.terms import TIME
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
 from sojourn.grammar.base.machine import cores
@@ -32,17 +31,22 @@ from sojourn.runtime.simulation.kernel.tallies import (
     BINS,
     NEVER,
     REACH,
+    TIME_AVERAGE,
     Tallies,
 )
+from sojourn.runtime.simulation.readable import Readable
 from sojourn.runtime.simulation.tally import Tally
 
 if TYPE_CHECKING:
     from sojourn.runtime.simulation.durations.plan import Plan
+    from sojourn.runtime.simulation.varying import Varying
 
 _FIRST_TERM = 2
 """Among the observed values, after `ALWAYS` and `NEVER`."""
 _REGULAR_SCV = 0.25
 """A clock that varies more than this forgets its phase within a cycle: exp(-2 pi^2 scv) is under 1%."""
+_FAULTY_RUNS, _FAULTY_EVENTS = 32, 100_000
+"""Runs, paths in each, and events in each, in which the first time of a fault is looked for."""
 
 
 class Experiment:
@@ -58,7 +62,13 @@ class Experiment:
         self.options = options
         self.events = 0
         """How many have been simulated so far, probes apart."""
-        self.program = program_of(instance.flat)
+        self.time = 0.0
+        """How long those took, if the runs are long ones."""
+        self.varying = _varying(instance, [*tallies, *others])
+        """None unless the model or a tally reads `time`."""
+        self.period = instance.period if self.varying else None
+        self._model = self.varying or Readable(instance)
+        self.program = program_of(self._model.instance.flat)
         self.clock_events = [
             event for event, law in instance.laws.items() if not isinstance(law, Exponential)
         ]
@@ -71,7 +81,7 @@ class Experiment:
         """By outcome: the clocks that it draws afresh. An exponential time has none to draw."""
         self.keeps_phase = any(law.scv < _REGULAR_SCV or law.atoms for law in instance.laws.values())
         lengths = [tally for tally in tallies if tally.length]
-        self.plan = _plan(instance, self.clock_events, lengths)
+        self.plan = _plan(self._model, self.clock_events, lengths)
         """None unless a duration is timed, or clocks belong to jobs."""
         horizons = self.plan.horizons() if self.plan else {}
         escorts = {each: Tally(REACH, target=each.condition, time=time) for each, time in horizons.items()}
@@ -90,6 +100,9 @@ class Experiment:
         positions = {each: of_states.index(tally) for each, tally in escorts.items()}
         hopeless, endless = hopeless_states(instance, of_states)
         tolerance = options.tolerance or SIMULATION_TOLERANCE
+        timetable = None
+        if self.varying:
+            timetable = self.varying.timetable(of_states, lengths, self.places, self.clock_events)
         self._job = Job(
             code=self.program.text,
             observer=observer.text(),
@@ -101,12 +114,13 @@ class Experiment:
             first_restart=np.cumsum([0, *map(len, self._restarts)]),
             restarts=np.array([clock for each in self._restarts for clock in each], np.int64),
             tallies=self._table(of_states, constants),
-            step=new_step(self.program, instance),
+            step=self._model.new_step(self.program),
             hopeless=hopeless,
             endless=endless,
             layout=self.plan.layout(constants, positions, tolerance) if self.plan else None,
-            keeps_phase=self.keeps_phase,
+            keeps_phase=self.keeps_phase or self.period is not None,
             seed=options.seed,
+            timetable=timetable,
         )
 
     def _observer(self, observed: list[BoundTerm], bindings: list[Evaluator]) -> Source:
@@ -122,7 +136,7 @@ class Experiment:
         source.add(f"values[{ALWAYS}], values[{NEVER}] = 1.0, 0.0")
         for binding, bound in enumerate(observed):
             source.binding = binding
-            source.add(f"values[{self.places[bound]}] = {Block(source)(bound.term).number}")
+            source.add(f"values[{self.places[bound]}] = {Block(source)(self._model.read(bound.term)).number}")
         if self.plan:
             self.plan.print_into(source, bindings)
         return source
@@ -159,6 +173,32 @@ class Experiment:
         self, key: tuple[int, ...], runs: int, horizon: float, paths: int, most_events: int
     ) -> list[Outcome]:
         """Run `i` uses the stream `(*key, i)`, wherever it is computed."""
+        outcomes = self._outcomes(key, runs, horizon, paths, most_events)
+        for outcome in outcomes:
+            if outcome.status == engine.FAULT:
+                raise self._explain(self._earliest(outcome, key, horizon))
+            if self.varying and (refusal := self.varying.unresolved(outcome)):
+                raise refusal
+            if outcome.timed and outcome.timed.crowded and self._job.layout:
+                # Longer runs would only find the same at greater cost.
+                crowded = self._job.layout.crowded | outcome.timed.crowded
+                layout = dataclasses.replace(self._job.layout, crowded=crowded)
+                self._job = dataclasses.replace(self._job, layout=layout)
+        self.events += sum(outcome.events for outcome in outcomes)
+        self.time += sum(outcome.time for outcome in outcomes)
+        return outcomes
+
+    def _earliest(self, faulty: Outcome, key: tuple[int, ...], horizon: float) -> Outcome:
+        """Where the time matters, a few more runs are made to find how soon a fault can come."""
+        if not self.varying:
+            return faulty
+        again = self._outcomes(key, _FAULTY_RUNS, horizon, 1 if horizon else _FAULTY_RUNS, _FAULTY_EVENTS)
+        found = [faulty, *(each for each in again if each.status == engine.FAULT)]
+        return min(found, key=lambda each: each.time)
+
+    def _outcomes(
+        self, key: tuple[int, ...], runs: int, horizon: float, paths: int, most_events: int
+    ) -> list[Outcome]:
         tasks = [(self._job, (*key, i), horizon, paths, most_events) for i in range(runs)]
         if self.options.scheduler:
             completed = dict(workers.completed(run_job, tasks, self.options))
@@ -171,23 +211,16 @@ class Experiment:
                     outcomes = [each.result() for each in started]
                 finally:
                     stop.set()
-        for outcome in outcomes:
-            if outcome.status == engine.FAULT:
-                raise self._explain(outcome)
-            if outcome.timed and outcome.timed.crowded and self._job.layout:
-                # Longer runs would only find the same at greater cost.
-                crowded = self._job.layout.crowded | outcome.timed.crowded
-                layout = dataclasses.replace(self._job.layout, crowded=crowded)
-                self._job = dataclasses.replace(self._job, layout=layout)
-        self.events += sum(outcome.events for outcome in outcomes)
         return outcomes
 
     def _explain(self, outcome: Outcome) -> SojournError:
         if self.plan and outcome.timed and not outcome.step.fault[0]:
             from sojourn.runtime.simulation.durations.faults import of_queue
 
-            return of_queue(self.plan, outcome.timed, outcome.step)
-        return faults.explain(self.program, self.instance, outcome.step, None)
+            error = of_queue(self.plan, outcome.timed, outcome.step)
+        else:
+            error = faults.explain(self.program, self._model.instance, outcome.step, None)
+        return self._model.dated(error, outcome.step.state.tolist())
 
     def probe(self, key: tuple[int, ...], start: Start, horizon: float, most_events: int) -> Outcome:
         """One run or path from a witness. Probes are brief, so they are computed here."""
@@ -196,11 +229,15 @@ class Experiment:
     def census(self, outcomes: list[Outcome]) -> Census:
         """The surveys of these runs, scaled up to stand for those that have none."""
         surveys = [outcome.findings for outcome in outcomes if outcome.findings]
-        return Census(surveys, len(self.instance.initial), len(outcomes) / len(surveys))
+        return Census(
+            surveys, len(self.instance.initial), self._model.state_size, len(outcomes) / len(surveys)
+        )
 
     def fault(self, position: int, outcomes: list[Outcome]) -> SojournError | None:
         """Why a tally could not be kept, if it could not."""
         tally = self.tallies[position]
+        if tally.histogram and tally.kind == TIME_AVERAGE and self.varying and self.varying.moves(tally.x):
+            return SolveError.at(None, "a quantile of what changes continuously with `time` is not simulated")
         if self.plan and tally.length:
             from sojourn.runtime.simulation.durations.faults import of_tally
 
@@ -209,21 +246,32 @@ class Experiment:
         for flag, *state in (outcome.faulty[position].tolist() for outcome in outcomes):
             if flag < 0:
                 return SolveError.at(None, f"a simulated quantile is limited to {BINS:,} distinct values")
-            if not flag:
-                continue
-            for bound in filter(None, (tally.target, tally.avoid, tally.given, tally.x)):
-                if not math.isfinite(faults.in_state(bound.constants, state).or_nan(bound.term)):
-                    return faults.undefined_in_state(bound.term, bound.constants, self.instance, state, None)
+            bounds = filter(None, (tally.target, tally.avoid, tally.given, tally.x))
+            if flag and (error := self._model.undefined(bounds, state)):
+                return error
         return None
 
 
-def _plan(instance: Instance, clock_events: list[int], lengths: list[Tally]) -> "Plan | None":
-    if not lengths and not any(queue.owns_clocks for queue in instance.flat.queues):
+def _varying(instance: Instance, tallies: list[Tally]) -> "Varying | None":
+    bounds = [bound for tally in tallies for bound in (*tally.bounds(), tally.condition()) if bound]
+    terms = [
+        *(bound.term for bound in bounds),
+        *(term for each in instance.flat.queues for term in each.terms()),
+    ]
+    if not (instance.flat.reads_time or any(term.uses & TIME for term in terms)):
+        return None
+    from sojourn.runtime.simulation.varying import Varying
+
+    return Varying(instance)
+
+
+def _plan(model: Readable, clock_events: list[int], lengths: list[Tally]) -> "Plan | None":
+    if not lengths and not any(queue.owns_clocks for queue in model.instance.flat.queues):
         return None
     from sojourn.runtime.simulation.durations.plan import Counted, Plan
 
     plan = Plan(
-        instance, clock_events, [Counted(each.length, each.histogram) for each in lengths if each.length]
+        model, clock_events, [Counted(each.length, each.histogram) for each in lengths if each.length]
     )
     return plan if plan.queues or plan.watches else None
 

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from sojourn.compiler.ir.instance import Instance
+from sojourn.compiler.ir.terms import TIME
 from sojourn.compiler.markov.connectivity import can_reach
 from sojourn.compiler.markov.exploration import StateSpace, explore
 from sojourn.grammar.base.array_types import Flags
@@ -16,6 +17,7 @@ from sojourn.runtime.simulation.kernel.tallies import (
     TOTAL,
 )
 from sojourn.runtime.simulation.tally import Tally
+from sojourn.runtime.simulation.timeless import may_be_positive, timeless
 
 _MOST_MAPPED_STATES = 50_000
 """A larger model is not searched for states that cannot reach a target."""
@@ -38,15 +40,17 @@ def hopeless_states(instance: Instance, tallies: list[Tally]) -> tuple[_States, 
     }
     hopeless: _States = {}
     endless: _States = {}
-    if not targets:
+    mapped = timeless(instance) if targets else None
+    if mapped is None:
         return hopeless, endless
     cuts = {variable: int(instance.initial[variable]) + _MAPPED_LEVELS for variable in instance.unbounded}
     with contextlib.suppress(SojournError):
-        space = explore(instance, _MOST_MAPPED_STATES, cuts)
+        space = explore(mapped, _MOST_MAPPED_STATES, cuts)
         beyond = ~(space.settled | space.vanishing)
         for position, target in targets.items():
             tally = tallies[position]
-            goals = beyond | (space.evaluate(target.term, target.constants) != 0)
+            possible = may_be_positive(target.term) if target.term.uses & TIME else target.term
+            goals = beyond | (space.evaluate(possible, target.constants) != 0)
             silent = np.zeros(space.size, bool)
             if tally.events is not None:
                 firing = beyond.copy()
@@ -55,6 +59,9 @@ def hopeless_states(instance: Instance, tallies: list[Tally]) -> tuple[_States, 
                 ] = True
                 silent = ~can_reach(space.graph, firing)
             lost = _keys(space, ~can_reach(space.graph, goals | silent))
+            if tally.kind == COUNT and instance.flat.reads_time:
+                # A rate may die out, so an event that can always fire need not do so for ever.
+                lost = frozenset()
             if lost or silent.any():
                 hopeless[position] = lost | _keys(space, silent)
                 endless[position] = frozenset() if tally.kind == REACH else lost

@@ -3,7 +3,7 @@
 import math
 import threading
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,9 @@ from sojourn.runtime.simulation.kernel.lines import Lines
 from sojourn.runtime.simulation.kernel.sampling import stream
 from sojourn.runtime.simulation.kernel.survey import Survey
 from sojourn.runtime.simulation.kernel.tallies import BINS, Sums, Tallies, end_never
+
+if TYPE_CHECKING:
+    from sojourn.runtime.simulation.courses import Timetable
 
 SURVEYED_RUNS = 32
 """Later runs of a round hand back no survey, which keeps the memory flat."""
@@ -67,8 +70,10 @@ class Job:
     layout: Layout | None
     """If any queue is followed or duration timed. The tallies of lengths come after those of `tallies`."""
     keeps_phase: bool
-    """Whether a clock is so regular that all runs may stay in step."""
+    """Whether a clock is so regular, or a period so binding, that all runs may stay in step."""
     seed: int
+    timetable: "Timetable | None"
+    """If anything reads `time`."""
     delayed: tuple[frozenset[int], ...] = ()
     """Independent parts of the model, as sets of events, each of which starts after a random delay."""
 
@@ -100,6 +105,8 @@ class Outcome(NamedTuple):
     step: Step
     findings: Findings | None
     timed: Timed | None = None
+    imprecision: float = 0.0
+    """The relative error of the moments that it found, and of its integrals over `time`."""
 
 
 def run_job(
@@ -155,10 +162,13 @@ def _run(
     surveyed = _new_survey(job, aside, offset, horizon, keeps_first=bool(start) or key[-1] % 2 == 0)
     jobs = roster.start(stream(job.seed, *key, _JOBS_STREAM)) if roster else no_jobs()
     if start:
-        _begin_at(start, step, run, clocks, sums, horizon)
+        _begin_at(job, start, step, run, clocks, sums, horizon)
         observer.observe(step.state.data, tallies.constants.data, sums.observed.data)
     follower: Follower = following if roster else absent
-    advance = kernel(engine.advance, np.inf, code, observer, follower)
+    if job.timetable:
+        advance, course = job.timetable.advance(code, observer, follower, code.events, clocks.size)
+    else:
+        advance, course = kernel(engine.advance, np.inf, code, observer, follower), None
     chunk = 1 + _CHUNK_WORK // (
         10 + code.events + code.width + tallies.size + room + (roster.work if roster else 0)
     )
@@ -183,9 +193,11 @@ def _run(
     outcome = Outcome(
         status, int(run.status[EVENTS]), float(clocks.time[NOW]), bool(run.status[ABSORBED]),
         bool((run.random != random).any()), sums.sums.reshape(BATCHES, tallies.size),
-        sums.faulty.reshape(tallies.size, code.width + 1), _histograms(tallies, sums), step,
+        sums.faulty.reshape(tallies.size, sums.row + 1), _histograms(tallies, sums), step,
         _findings(surveyed, clocks, lines, sums) if key[-1] < SURVEYED_RUNS else None,
     )  # fmt: skip
+    if course:
+        outcome = outcome._replace(imprecision=course.imprecision())
     return _with_durations(outcome, roster, offset, horizon) if roster else outcome
 
 
@@ -244,18 +256,19 @@ def _new_clocks(job: Job, room: int) -> Clocks:
 
 
 def _new_sums(job: Job) -> Sums:
-    size, width = job.tallies.size, len(job.step.state)
+    size, width, row = job.tallies.size, len(job.timing.initial), len(job.step.state)
     bins = BINS * np.count_nonzero(job.tallies.histogram >= 0)
     return Sums(
-        np.zeros(job.observed), np.zeros(BATCHES * size), np.ones(size, bool), np.zeros(size * (width + 1)),
-        np.zeros(bins), np.zeros(bins), np.array([math.inf] * width + [-math.inf] * width),
+        np.zeros(job.observed), np.zeros(BATCHES * size), np.ones(size, bool), row,
+        np.zeros(size * (row + 1)), np.zeros(bins), np.zeros(bins),
+        np.array([math.inf] * width + [-math.inf] * width),
     )  # fmt: skip
 
 
 def _new_survey(job: Job, random: Longs, offset: float, horizon: float, keeps_first: bool) -> Survey:
-    events, width = len(job.step.rate), len(job.step.state)
+    events, width = len(job.step.rate), len(job.timing.initial)
     cells = survey.BANDS * (events + len(job.step.chance) + int(job.first_size[-1]))
-    row_length = 2 + width + len(job.clock_events) + job.tallies.size
+    row_length = 2 + len(job.step.state) + len(job.clock_events) + job.tallies.size
     rows = min(cells, _WITNESS_ROOM // row_length)
     # The survey's two halves share the last three quarters of a long run.
     times = [offset + share * horizon for share in (1 / 4, 5 / 8, 1)] if horizon else [0.0, math.inf, 0.0]
@@ -264,18 +277,22 @@ def _new_survey(job: Job, random: Longs, offset: float, horizon: float, keeps_fi
     return Survey(
         random, np.array([0, 0, 1, 0]), np.array(times), keeps_first, np.zeros(events, np.int64),
         job.first_size, np.zeros(cells * survey.CELL_FIELDS), np.zeros(cells, np.int64), rows,
-        np.zeros(rows * row_length), job.tallies.size, np.ones(job.tallies.size, bool), job.observed,
-        levels.ravel(),
+        len(job.step.state), np.zeros(rows * row_length), job.tallies.size, np.ones(job.tallies.size, bool),
+        job.observed, levels.ravel(),
     )  # fmt: skip
 
 
-def _begin_at(start: Start, step: Step, run: Run, clocks: Clocks, sums: Sums, horizon: float) -> None:
+def _begin_at(
+    job: Job, start: Start, step: Step, run: Run, clocks: Clocks, sums: Sums, horizon: float
+) -> None:
     """A path goes on from the witness's time, and a long run counts its time from there."""
     witness = start.witness
     run.status[engine.STAGE] = engine.AT_WITNESS
     run.forced[:] = start.event, start.outcome, start.draw, witness.size
     step.state[:] = witness.state
-    clocks.time[NOW] = 0.0 if horizon else witness.time
+    if not horizon:
+        width = len(job.timing.initial)
+        clocks.time[NOW] = job.timetable.time_of(witness, width) if job.timetable else witness.time
     sums.open[:] = witness.following > 0
     clocks.held[:] = witness.remaining >= 0
     clocks.remaining[:: clocks.room] = witness.remaining
@@ -284,7 +301,7 @@ def _begin_at(start: Start, step: Step, run: Run, clocks: Clocks, sums: Sums, ho
 def _close_hopeless(job: Job, step: Step, sums: Sums) -> None:
     """End the tallies whose targets cannot be reached from the present state."""
     # Adding 0 turns -0.0 into 0.0, whose bytes differ.
-    state = (step.state + 0.0).tobytes()
+    state = (step.state[: len(job.timing.initial)] + 0.0).tobytes()
     for tally, states in job.hopeless.items():
         if sums.open[tally] and state in states:
             sums.open[tally] = False
@@ -297,7 +314,7 @@ def _findings(surveyed: Survey, clocks: Clocks, lines: Lines, sums: Sums) -> Fin
     held = np.flatnonzero(np.arange(clocks.room) < clocks.held[:, np.newaxis])
     table = surveyed.cells.reshape(-1, survey.CELL_FIELDS)
     cells = table[:, survey.VISITS].nonzero()[0]
-    witnesses = surveyed.witnesses.reshape(-1, 2 + len(sums.found_at) // 2 + clocks.size + surveyed.tallies)
+    witnesses = surveyed.witnesses.reshape(-1, 2 + sums.row + clocks.size + surveyed.tallies)
     return Findings(
         surveyed.fired, clocks.started, cells, table[cells, : survey.VISITS + 1], surveyed.row[cells] - 1,
         witnesses[: surveyed.plan[survey.WITNESSES]].copy(), surveyed.levels.reshape(-1, survey.LEVEL_FIELDS),

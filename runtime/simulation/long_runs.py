@@ -50,6 +50,10 @@ _log = logging.getLogger(__name__)
 
 _PILOT_KEY, _ROUND_KEY = 1, 2
 """The first numbers of the keys of the random streams."""
+_PERIOD_KEY = 2**20 + 3
+"""That of the run through one period, which no probe has either."""
+_FEWEST_RUNS, _PERIOD_SHARE = 8, 0.6
+"""For a long period. The first starts empty and may be the cheapest, so this share of the cap is planned."""
 _PILOT_RUNS, _PILOT_EVENTS = 8, 2000
 """The first horizon is the median time that so many events take."""
 _PAST_ABSORPTION = 4
@@ -159,7 +163,7 @@ class LongRuns(Study):
     def extend(self, factor: float, events: int) -> bool:
         if not self.rounds:
             self._horizon = self._first_horizon(events)
-            return self._replace(RUNS, self._horizon, events)
+            return self._replace(self._first_runs(events), self._horizon, events)
         runs = len(self.outcomes)
         affordable = _USABLE_SHARE * events / self._cost
         if self._can_pool(factor) and factor - 1 <= affordable:
@@ -173,7 +177,7 @@ class LongRuns(Study):
             runs = max(runs, int(min(_PHASE_RUNS, runs * events / (2 * self._cost))))
             return self._replace(runs, self._horizon, events)
         if not self._needs_more_runs():
-            return self._replace(runs, self._horizon * factor, events)
+            return self._replace(runs, self._in_periods(self._horizon * factor, self._horizon), events)
         most = _MOST_SKETCHED_RUNS if self._has_sketches else _MOST_RUNS
         return runs < most and self._replace(min(most, int(runs * factor)), self._horizon, events)
 
@@ -224,7 +228,23 @@ class LongRuns(Study):
         length = max(2, min(_PILOT_EVENTS, events // (_PILOT_RUNS * RUNS)))
         pilot = self.experiment.run((_PILOT_KEY,), _PILOT_RUNS, ENDLESS_HORIZON, 1, length)
         times = [each.time * _PAST_ABSORPTION if each.absorbed else each.time for each in pilot]
-        return float(np.median(times)) or 1.0
+        return self._in_periods(float(np.median(times)) or 1.0, 0.0)
+
+    def _in_periods(self, horizon: float, earlier: float) -> float:
+        """The nearest horizon that is longer than the earlier one, and whose batches are whole periods."""
+        if self.experiment.period is None:
+            return horizon
+        unit = BATCHES * self.experiment.period
+        return unit * max(round(horizon / unit), round(earlier / unit) + 1)
+
+    def _first_runs(self, events: int) -> int:
+        """Fewer than usual, if a period holds so many events that the shortest runs would pass the cap."""
+        period = self.experiment.period
+        if period is None or self._horizon > BATCHES * period:
+            return RUNS
+        most = max(1, events // (_FEWEST_RUNS * BATCHES))
+        [one] = self.experiment.run((_PERIOD_KEY,), 1, period, 1, most)
+        return int(np.clip(_PERIOD_SHARE * events / (BATCHES * one.events), _FEWEST_RUNS, RUNS))
 
     def _run(self, number: int, runs: int, horizon: float, events: int) -> list[Outcome]:
         """The round with this number. A run may take twice its share of the events."""

@@ -178,22 +178,29 @@ class Paths(Study):
     def _rounding(self, request: LinearRequest) -> float:
         """On the only path. Each stay is a difference of two rounded times, added with one more rounding."""
         if isinstance(request, LengthRequest):
-            return sys.float_info.epsilon * self.outcomes[0].events * abs(self.sample.mean(request))
+            return self._precision * abs(self.sample.mean(request))
         if tally_of(request).kind != TOTAL:
             return 0.0
         [path] = self.outcomes
-        ends = (
-            ranges.range_of(request.x.term, request.x.constants, self._levels.box()) if request.x else (1.0,)
-        )
-        size = abs(self.sample.mean(request)) + min(path.time, _horizon(request)) * max(map(abs, ends))
-        return sys.float_info.epsilon * path.events * size
+        time = min(path.time, _horizon(request))
+        if self.experiment.varying and _horizon(request) < math.inf:
+            time = _horizon(request)
+        x, box = request.x, self._levels.box()
+        ends = ranges.range_of(x.term, x.constants, box, None, time) if x else (1.0,)
+        return self._precision * (abs(self.sample.mean(request)) + time * max(map(abs, ends)))
+
+    @property
+    def _precision(self) -> float:
+        """The relative error of a sum along the only path."""
+        [path] = self.outcomes
+        return sys.float_info.epsilon * path.events + path.imprecision
 
     def read_quantile(self, query: BoundQuery, request: AnyQuantile) -> Reading:
         position = self.sample.positions[tally_of(request)]
         if self._is_certain and self.outcomes[0].histograms[position].size:
             value = float(self.outcomes[0].histograms[position][0, 0])
             is_sum = isinstance(request, LengthQuantileRequest) and math.isfinite(value)
-            rounding = sys.float_info.epsilon * self.outcomes[0].events * abs(value) if is_sum else 0.0
+            rounding = self._precision * abs(value) if is_sum else 0.0
             return Estimate(value, rounding, ALGORITHM, _CERTAIN)
         if isinstance(request, LengthQuantileRequest):
             return self.durations.quantile(request, None)

@@ -8,9 +8,11 @@ whole, not request by request, so that errors cancel where they should: in a rat
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
 
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.terms import Term, constants_in, walk
+from sojourn.compiler.ir.operators import modulo
+from sojourn.compiler.ir.terms import TIME, Term, constant, constants_in, substituted, walk
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.measures import answering
@@ -221,11 +223,18 @@ class _SharedTerms:
 
             return with_window(self._instance, request)
         if isinstance(request, QuantileRequest):
-            return request._replace(
-                x=self._bound(request.x), given=request.given and self._bound(request.given)
-            )
-        x, target, avoid = (each and self._bound(each) for each in (request.x, request.target, request.avoid))
+            given = request.given and self._at(request.given, request.time)
+            return request._replace(x=self._at(request.x, request.time), given=given)
+        x = request.x and self._at(request.x, request.time if request.kind == "at" else None)
+        target, avoid = (each and self._bound(each) for each in (request.target, request.avoid))
         return request._replace(x=x, target=target, avoid=avoid)
+
+    def _at(self, bound: BoundTerm, time: float | None) -> BoundTerm:
+        """A reward that is read at one time, if any, has that very time put in for `time`."""
+        if time is not None and bound.term.uses & TIME:
+            phase = modulo(time, self._instance.period) if self._instance.period else time
+            bound = replace(bound, term=substituted(bound.term, "time", constant(phase)))
+        return self._bound(bound)
 
     def _of_length(self, request: LengthRequest) -> LengthRequest:
         """Each term is keyed by its own parameters alone, so that all queries that hold it share a tally."""

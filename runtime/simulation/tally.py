@@ -34,3 +34,7 @@ class Tally(NamedTuple):
     def bounds(self) -> list[BoundTerm]:
         """Its terms over the state."""
         return [bound for bound in (self.x, self.target, self.avoid, self.given) if bound]
+
+    def condition(self) -> BoundTerm | None:
+        """That of its duration, if it is over lengths."""
+        return self.length.duration.condition if self.length else None

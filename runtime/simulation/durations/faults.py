@@ -11,7 +11,7 @@ from sojourn.compiler.ir.terms import constant, substituted
 from sojourn.grammar.base.diagnostics import SojournError, SpecError
 from sojourn.grammar.base.refusals import TooLarge
 from sojourn.runtime.measures.piecewise import value_at
-from sojourn.runtime.measures.requests import LengthRequest
+from sojourn.runtime.measures.requests import BoundTerm, LengthRequest
 from sojourn.runtime.simulation.durations.plan import Plan
 from sojourn.runtime.simulation.durations.roster import MOST_JOBS, MOST_MOVES, Timed
 from sojourn.runtime.simulation.kernel.jobs.queues import BAD_COPIES, BAD_COUNT, BAD_PLACES
@@ -48,7 +48,7 @@ def of_tally(plan: Plan, tally: int, runs: Sequence[Timed]) -> SojournError | No
             condition = request.duration.condition
             assert condition
             term = substituted(condition.term, "place", constant(place))
-            return faults.undefined_in_state(term, condition.constants, plan.instance, state, None)
+            return plan.model.undefined([BoundTerm(term, condition.key, condition.constants)], state)
         if run.undefined_at[tally] >= 0:
             return _undefined(request, float(run.undefined_at[tally]))
     return None

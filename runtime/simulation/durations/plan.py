@@ -10,7 +10,6 @@ import numpy as np
 from sojourn.compiler.codegen.expressions import Source
 from sojourn.compiler.codegen.queues import Bound, QueuePrinter
 from sojourn.compiler.ir.evaluation import Evaluator
-from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.terms import ONE, TRUE, Term, apply
 from sojourn.grammar.base.array_types import Flags, Floats, Longs
 from sojourn.runtime.measures.requests import BoundDuration, BoundTerm, LengthRequest
@@ -24,6 +23,7 @@ from sojourn.runtime.simulation.kernel.jobs.owners import Owners
 from sojourn.runtime.simulation.kernel.jobs.queues import Queues
 from sojourn.runtime.simulation.kernel.jobs.sketches import FINEST, Sketches
 from sojourn.runtime.simulation.kernel.jobs.watches import PASSAGE, SPELL, STAY, Watches
+from sojourn.runtime.simulation.readable import Readable
 
 _KINDS = {"stay": STAY, "spell": SPELL, "passage": PASSAGE}
 _SAME_MARK = 1e-13
@@ -46,8 +46,9 @@ class Counted(NamedTuple):
 class Plan:
     """The queues whose jobs have clocks or are timed, and a watch for each duration."""
 
-    def __init__(self, instance: Instance, clock_events: Sequence[int], tallies: Sequence[Counted]) -> None:
-        self.instance = instance
+    def __init__(self, model: Readable, clock_events: Sequence[int], tallies: Sequence[Counted]) -> None:
+        self.model = model
+        self.instance = instance = model.instance
         self.tallies = tallies
         self._clock_events = clock_events
         self.watches = {each: i for i, each in enumerate({tally.request.duration: None for tally in tallies})}
@@ -108,7 +109,7 @@ class Plan:
 
         def bound(term: Term, of: BoundTerm | None) -> Bound:
             bindings.append(of.constants if of else self.instance.constants)
-            return term, len(bindings) - 1
+            return self.model.read(term), len(bindings) - 1
 
         def ending(duration: BoundDuration) -> Bound | None:
             condition = duration.condition
@@ -193,7 +194,7 @@ class Plan:
             step_ends=np.zeros(size, bool),
             held=np.zeros(size, bool),
             carried=np.zeros(0),
-            undefined=np.zeros(size * (len(self.instance.initial) + 1)),
+            undefined=np.zeros(size * (self.model.state_size + 1)),
         )
 
     def _by_event(self, chosen: list[tuple[int, ...] | None]) -> Flags:

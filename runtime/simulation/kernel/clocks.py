@@ -104,7 +104,7 @@ def next_event(code: Code, timing: Timing, step: Step, clocks: Clocks, random: L
         clocks.weights[event] = step.rate[event] * step.copies[event] * timing.scale[event]
         total_rate += clocks.weights[event]
     exponential_wait = exponential(random) / total_rate if total_rate > 0.0 else inf
-    wait = _race_clocks(timing, step, clocks, exponential_wait)
+    wait = race_clocks(timing, step, clocks, exponential_wait)
     clocks.time[WAIT] = wait
     clocks.time[UNTIL] = clocks.time[NOW] + (wait + clocks.time[ROUNDING])
     if clocks.due[DUE_CLOCK] >= 0:
@@ -114,7 +114,7 @@ def next_event(code: Code, timing: Timing, step: Step, clocks: Clocks, random: L
     return pick(random, clocks.weights, code.events, total_rate)
 
 
-def _race_clocks(timing: Timing, step: Step, clocks: Clocks, wait: float) -> float:
+def race_clocks(timing: Timing, step: Step, clocks: Clocks, wait: float) -> float:
     """Note in `due` the first copy to end within `wait`, if any does; returns the length of the stay."""
     due, due_copy = -1, 0
     # A clock must beat a constant one by more than round-off, so that ties fire in the order of the file.

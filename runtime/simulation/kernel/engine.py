@@ -52,10 +52,10 @@ BATCHES = 16
 """A long run is recorded in so many stretches of equal length, from which its warm-up is judged."""
 LEAST_WARM_UP = 2
 """In batches."""
-FINISHED, PAUSED, FAULT, NEEDS_ROOM, LONG_PATH = range(5)
+FINISHED, PAUSED, FAULT, NEEDS_ROOM, LONG_PATH, UNRESOLVED = range(6)
 """Why `advance` returned: all paths are done; the events that it was allowed are spent; the model has a
-fault, which `Step.fault` names, or its jobs cannot go on; a clock has more copies than `Clocks.room`; or the
-path may never end."""
+fault, which `Step.fault` names, or its jobs cannot go on; a clock has more copies than `Clocks.room`; the
+path may never end; or something that moves with `time` is too near a pole to be followed."""
 EVENTS, PATHS, PATH_EVENTS, BATCH, STAGE, ABSORBED = range(6)
 """Positions in `Run.status`: the events so far, the finished paths, the events of the present path, its batch
 and its stage, and whether the last path ended in a state where no event was enabled."""
@@ -149,15 +149,15 @@ def _fire(
     return take_outcome(code, step, outcome)
 
 
-def _fire_and_settle(
+def fire_and_settle(
     code: Code, observer: Observer, follower: Follower, tables: Tables, tallies: Tallies, step: Step,
     run: Run, clocks: Clocks, sums: Sums, survey: Survey, jobs: Jobs, event: int,
 ) -> bool:  # fmt: skip
-    """Fire the event, and then instant ones until none is enabled, and find the rates; False on a fault."""
+    """Fire the event, and then instant ones until none is enabled; False on a fault."""
     for _ in range(_MOST_INSTANTS):
         weight = 0.0
         if event >= 0:
-            record_firing(tallies, sums, event, run.status[BATCH], step.state, code.width)
+            record_firing(tallies, sums, event, run.status[BATCH], step.state)
             weight = count_firing(survey, event)
         if (observer.has_choices or code.draws) and weight > 0.0:
             for tally in range(tallies.size):
@@ -173,20 +173,25 @@ def _fire_and_settle(
         observer.observe(step.state, tallies.constants, sums.observed)
         event = code.instant(step.state, step.constants)
         if event == NONE_ENABLED:
-            return find_rates(code, step)
+            return True
         if event == UNDEFINED:
             return fail(step, Fault.GUARD, 0)
     return fail(step, Fault.ENDLESS, event)
 
 
+def batch_end(run: Run, horizon: float) -> float:
+    """The time at which the present batch of a long run ends."""
+    return float(run.offset + horizon * (run.status[BATCH] + 1) / BATCHES)
+
+
 def _stay_in_batches(
-    tallies: Tallies, step: Step, run: Run, clocks: Clocks, sums: Sums, horizon: float, width: int
+    tallies: Tallies, step: Step, run: Run, clocks: Clocks, sums: Sums, horizon: float
 ) -> bool:
     """Record the stay, split at the batches' ends; returns whether the run goes on."""
     now, until = clocks.time[NOW], clocks.time[UNTIL]
     while run.status[BATCH] < BATCHES:
-        end = run.offset + horizon * (run.status[BATCH] + 1) / BATCHES
-        record_stay(tallies, sums, run.status[BATCH], min(end, until) - now, step.state, width)
+        end = batch_end(run, horizon)
+        record_stay(tallies, sums, run.status[BATCH], min(end, until) - now, step.state)
         if until <= end:
             return True
         now = end
@@ -194,7 +199,7 @@ def _stay_in_batches(
     return False
 
 
-def _start_path(code: Code, timing: Timing, tallies: Tallies, step: Step, clocks: Clocks, sums: Sums) -> None:
+def start_path(code: Code, timing: Timing, tallies: Tallies, step: Step, clocks: Clocks, sums: Sums) -> None:
     """Go back to time 0 and the initial state, and reopen each tally that has met no fault."""
     clocks.time[NOW] = 0.0
     clocks.time[ROUNDING] = 0.0
@@ -203,25 +208,25 @@ def _start_path(code: Code, timing: Timing, tallies: Tallies, step: Step, clocks
     for clock in range(clocks.size):
         clocks.held[clock] = 0
     for tally in range(tallies.size):
-        sums.open[tally] = sums.faulty[tally * (code.width + 1)] == 0.0
+        sums.open[tally] = sums.faulty[tally * (sums.row + 1)] == 0.0
 
 
-def _record_stay(
+def record_stay_of(
     code: Code, observer: Observer, timing: Timing, tallies: Tallies, step: Step, run: Run, clocks: Clocks,
-    sums: Sums, survey: Survey, horizon: float, event: int,
+    sums: Sums, survey: Survey, horizon: float, event: int, steps: int,
 ) -> bool:  # fmt: skip
-    """Add the stay that `event` ends to the survey and the tallies; returns whether the path goes on."""
+    """Survey and tally the stay that `event` ends, after so many steps; returns whether the path goes on."""
     is_first_firing = event >= 0 and survey.fired[event] == 0
-    if is_first_firing or run.status[EVENTS] >= survey.plan[WANTED]:
+    if is_first_firing or steps >= survey.plan[WANTED]:
         if not observer.is_long_run:
             survey.times[END] = path_end(tallies, sums, clocks.time[NOW], survey.following)
-        survey_stay(code, timing, step, clocks, survey, sums.observed, run.status[EVENTS])
+        survey_stay(code, timing, step, clocks, survey, sums.observed, steps)
     if observer.is_long_run:
-        return _stay_in_batches(tallies, step, run, clocks, sums, horizon, code.width)
+        return _stay_in_batches(tallies, step, run, clocks, sums, horizon)
     return follow_path(tallies, sums, clocks.time[NOW], clocks.time[UNTIL], step.state, code.width)
 
 
-def _end_stay(
+def end_stay(
     code: Code, observer: Observer, timing: Timing, step: Step, run: Run, clocks: Clocks, lines: Lines,
     event: int,
 ) -> None:  # fmt: skip
@@ -233,6 +238,12 @@ def _end_stay(
         take_line(timing, clocks, lines, event)
     if observer.has_clocks:
         move_clocks(timing, step, clocks)
+
+
+def is_reported(run: Run) -> bool:
+    """Whether the path has just reached a length at which it is worth asking if it can end."""
+    length: int = run.status[PATH_EVENTS]
+    return length >= _FIRST_LONG_PATH and length & (length - 1) == 0
 
 
 def advance(
@@ -249,27 +260,30 @@ def advance(
             return PAUSED
         if run.status[STAGE] == UNDER_WAY:
             event = next_event(code, timing, step, clocks, run.random)
-            goes_on = _record_stay(
-                code, observer, timing, tallies, step, run, clocks, sums, survey, horizon, event
-            )
+            goes_on = record_stay_of(
+                code, observer, timing, tallies, step, run, clocks, sums, survey, horizon, event,
+                run.status[EVENTS],
+            )  # fmt: skip
             if not goes_on or event < 0:
                 run.status[STAGE] = AT_START
                 run.status[ABSORBED] = int(event < 0)
                 run.status[PATHS] += 1
                 follower.follow_path_end(observer, jobs, min(run.status[BATCH], BATCHES - 1), horizon)
                 continue
-            _end_stay(code, observer, timing, step, run, clocks, lines, event)
+            end_stay(code, observer, timing, step, run, clocks, lines, event)
             follower.follow_stay_end(observer, clocks, lines, jobs)
         elif run.status[STAGE] == AT_WITNESS:
             event = int(run.forced[EVENT])
         else:
             event = -1
             run.status[PATH_EVENTS] = 0
-            _start_path(code, timing, tallies, step, clocks, sums)
+            start_path(code, timing, tallies, step, clocks, sums)
         run.status[STAGE] = UNDER_WAY
-        if not _fire_and_settle(
+        if not fire_and_settle(
             code, observer, follower, tables, tallies, step, run, clocks, sums, survey, jobs, event
         ):
+            return FAULT
+        if not find_rates(code, step):
             return FAULT
         if observer.traces_lines:
             hand_on_line(code, step, clocks, lines)
@@ -281,8 +295,6 @@ def advance(
             return NEEDS_ROOM
         run.status[EVENTS] += 1
         run.status[PATH_EVENTS] += 1
-        length = run.status[PATH_EVENTS]
-        is_power_of_two = length & (length - 1) == 0
-        if report_long and length >= _FIRST_LONG_PATH and is_power_of_two:
+        if report_long and is_reported(run):
             return LONG_PATH
     return FINISHED

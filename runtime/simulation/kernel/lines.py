@@ -15,6 +15,8 @@ from sojourn.runtime.simulation.kernel.clocks import DUE_CLOCK, DUE_COPY, NOW, C
 
 RANDOM = 1
 """A line is an even number, to which this bit is added once a random time has passed on it."""
+OF_MOMENTS = RANDOM
+"""The line of what a condition on `time` starts. It is no cycle of its own."""
 
 
 class Lines(NamedTuple):

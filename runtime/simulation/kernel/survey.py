@@ -83,6 +83,8 @@ class Survey(NamedTuple):
     """By cell: one more than the row of its witness, or 0."""
     rows: int
     """How many witnesses there is room for."""
+    state_size: int
+    """The length of a state, with its slots for the time if it has any."""
     witnesses: Floats
     """By row: the fields of a `Witness`, end to end."""
     tallies: int
@@ -145,7 +147,7 @@ def survey_stay(
                 rate = step.rate[event] * step.copies[event]
                 cell = event * BANDS
             if _expose(survey, cell, rate * (until - now - late), rate * late, weight):
-                _witness(code, step, clocks, survey, cell, delay, 0.0)
+                _witness(step, clocks, survey, cell, delay, 0.0)
 
 
 def survey_outcomes(
@@ -153,7 +155,7 @@ def survey_outcomes(
 ) -> None:
     """Add a firing to the exposures of the event's outcomes."""
     for outcome in range(tables.first_outcome[event], tables.first_outcome[event + 1]):
-        _add_chance(code, step, clocks, survey, code.events + outcome, step.chance[outcome], 0.0, weight)
+        _add_chance(step, clocks, survey, code.events + outcome, step.chance[outcome], 0.0, weight)
 
 
 def survey_draw(
@@ -168,7 +170,7 @@ def survey_draw(
         count = (tables.first_argument[draw + 1] - first) // 2
         for i in range(count):
             chance = min(1.0, argument[count + i])
-            _add_chance(code, step, clocks, survey, branch + i, chance, argument[i], weight)
+            _add_chance(step, clocks, survey, branch + i, chance, argument[i], weight)
         return
     # One call in a loop is inlined once, where three calls would be inlined three times.
     for i in range(BELOW_MOST + 1 if has_bound(law) else BELOW_MOST):
@@ -182,7 +184,7 @@ def survey_draw(
         else:
             chance = chance_below_largest(law, argument)
             size = largest_size(law, argument) - 1.0
-        _add_chance(code, step, clocks, survey, branch + i, min(1.0, chance), size, weight)
+        _add_chance(step, clocks, survey, branch + i, min(1.0, chance), size, weight)
 
 
 def first_sizes(tables: Tables) -> Longs:
@@ -196,15 +198,14 @@ def first_sizes(tables: Tables) -> Longs:
 
 
 def _add_chance(
-    code: Code, step: Step, clocks: Clocks, survey: Survey, branch: int, chance: float, size: float,
-    weight: float,
-) -> None:  # fmt: skip
+    step: Step, clocks: Clocks, survey: Survey, branch: int, chance: float, size: float, weight: float
+) -> None:
     """Expose an outcome or a size at one firing."""
     if chance > 0.0:
         cell = _cell(branch, chance)
         late = chance if clocks.time[NOW] >= survey.times[SETTLED] else 0.0
         if _expose(survey, cell, chance - late, late, weight):
-            _witness(code, step, clocks, survey, cell, 0.0, size)
+            _witness(step, clocks, survey, cell, 0.0, size)
 
 
 def _add_level(level: Floats, value: float, first: float, second: float, whole: float) -> None:
@@ -239,21 +240,19 @@ def _expose(survey: Survey, cell: int, early: float, late: float, weight: float)
     return True
 
 
-def _witness(
-    code: Code, step: Step, clocks: Clocks, survey: Survey, cell: int, delay: float, size: float
-) -> None:
+def _witness(step: Step, clocks: Clocks, survey: Survey, cell: int, delay: float, size: float) -> None:
     """Keep the moment `delay` into the stay as the cell's witness, if there is room."""
     if survey.row[cell] == 0:
         if survey.plan[WITNESSES] == survey.rows:
             return
         survey.plan[WITNESSES] += 1
         survey.row[cell] = survey.plan[WITNESSES]
-    first_clock = _WITNESS_STATE + code.width
+    first_clock = _WITNESS_STATE + survey.state_size
     first_tally = first_clock + clocks.size
     row = survey.witnesses[(survey.row[cell] - 1) * (first_tally + survey.tallies) :]
     row[_WITNESS_TIME] = clocks.time[NOW] + delay
     row[_WITNESS_SIZE] = size
-    for i in range(code.width):
+    for i in range(survey.state_size):
         row[_WITNESS_STATE + i] = step.state[i]
     for clock in range(clocks.size):
         left = max(0.0, clocks.remaining[clock * clocks.room] - step.rate[clocks.event[clock]] * delay)

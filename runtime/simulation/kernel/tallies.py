@@ -48,6 +48,8 @@ class Sums(NamedTuple):
     """By batch, then by tally."""
     open: Flags
     """By tally: whether it is still counting."""
+    row: int
+    """The length of a state, with its slots for the time if it has any."""
     faulty: Floats
     """By tally: 1 and then the first state in which its term was undefined; -1 if its bins ran out."""
     bin_values: Floats
@@ -56,9 +58,7 @@ class Sums(NamedTuple):
     """By variable: its lowest value at any time that was asked about; then, by variable, its highest."""
 
 
-def record(
-    tallies: Tallies, sums: Sums, tally: int, batch: int, weight: float, state: Floats, width: int
-) -> None:
+def record(tallies: Tallies, sums: Sums, tally: int, batch: int, weight: float, state: Floats) -> None:
     """Add the tally's present value, with this weight, to its sum or to its histogram."""
     value = sums.observed[tallies.value[tally]]
     if tallies.histogram[tally] >= 0:
@@ -68,7 +68,7 @@ def record(
         # An undefined condition makes the value undefined.
         value *= given
     if not abs(value) < inf:
-        mark_faulty(sums, tally, state, width)
+        mark_faulty(sums, tally, state)
     elif tallies.histogram[tally] < 0:
         if value != 0.0:
             sums.sums[batch * tallies.size + tally] += weight * value
@@ -81,31 +81,31 @@ def record(
                 sums.bin_weights[first + slot] += weight
                 return
             slot = (slot + 1) % BINS
-        sums.faulty[tally * (width + 1)] = -1.0
+        sums.faulty[tally * (sums.row + 1)] = -1.0
         sums.open[tally] = False
 
 
-def mark_faulty(sums: Sums, tally: int, state: Floats, width: int) -> None:
+def mark_faulty(sums: Sums, tally: int, state: Floats) -> None:
     """Close a tally whose term is undefined, and keep the first such state for the message."""
     sums.open[tally] = False
-    if sums.faulty[tally * (width + 1)] == 0.0:
-        sums.faulty[tally * (width + 1)] = 1.0
-        for i in range(width):
-            sums.faulty[tally * (width + 1) + 1 + i] = state[i]
+    if sums.faulty[tally * (sums.row + 1)] == 0.0:
+        sums.faulty[tally * (sums.row + 1)] = 1.0
+        for i in range(sums.row):
+            sums.faulty[tally * (sums.row + 1) + 1 + i] = state[i]
 
 
-def record_firing(tallies: Tallies, sums: Sums, event: int, batch: int, state: Floats, width: int) -> None:
+def record_firing(tallies: Tallies, sums: Sums, event: int, batch: int, state: Floats) -> None:
     """Count a firing, in the state just before it."""
     for tally in range(tallies.size):
         if tallies.counts_event[event * tallies.size + tally] and sums.open[tally]:
-            record(tallies, sums, tally, batch, 1.0, state, width)
+            record(tallies, sums, tally, batch, 1.0, state)
 
 
-def record_stay(tallies: Tallies, sums: Sums, batch: int, length: float, state: Floats, width: int) -> None:
+def record_stay(tallies: Tallies, sums: Sums, batch: int, length: float, state: Floats) -> None:
     """Add a stay of this length to the time averages of a long run."""
     for tally in range(tallies.size):
         if tallies.kind[tally] == TIME_AVERAGE and sums.open[tally]:
-            record(tallies, sums, tally, batch, length, state, width)
+            record(tallies, sums, tally, batch, length, state)
 
 
 def end_never(tallies: Tallies, sums: Sums, tally: int) -> None:
@@ -124,6 +124,21 @@ def path_end(tallies: Tallies, sums: Sums, now: float, following: Flags) -> floa
     return end
 
 
+def follow_moment(tallies: Tallies, sums: Sums, now: float, state: Floats) -> None:
+    """Read the targets in a state that lasts no time, but is settled at this very moment."""
+    for tally in range(tallies.size):
+        if not sums.open[tally]:
+            continue
+        hit, barred = sums.observed[tallies.target[tally]], sums.observed[tallies.avoid[tally]]
+        if hit + barred != hit + barred:
+            mark_faulty(sums, tally, state)
+        elif hit == 1.0 and tallies.start[tally] <= now * (1.0 + SAME_TIME):
+            sums.sums[tally] += float(tallies.kind[tally] == REACH)
+            sums.open[tally] = False
+        elif barred == 1.0:
+            sums.open[tally] = False
+
+
 def follow_path(tallies: Tallies, sums: Sums, now: float, until: float, state: Floats, width: int) -> bool:
     """Record a stay from `now` to `until`; returns whether any tally is still open."""
     any_open = False
@@ -135,7 +150,7 @@ def follow_path(tallies: Tallies, sums: Sums, now: float, until: float, state: F
         over = until == inf or time < until * (1.0 - SAME_TIME)
         if hit + barred != hit + barred:
             # One of the two conditions is undefined, which is NaN.
-            mark_faulty(sums, tally, state, width)
+            mark_faulty(sums, tally, state)
         elif kind == REACH:
             counts = hit == 1.0 and start < until * (1.0 - SAME_TIME) + float(start == 0.0)
             if counts and not (barred == 1.0 and now < start * (1.0 - SAME_TIME)):
@@ -146,9 +161,9 @@ def follow_path(tallies: Tallies, sums: Sums, now: float, until: float, state: F
         elif kind == TOTAL and min(until, time) == inf:
             end_never(tallies, sums, tally)
         elif kind == TOTAL:
-            record(tallies, sums, tally, 0, max(0.0, min(until, time) - now), state, width)
+            record(tallies, sums, tally, 0, max(0.0, min(until, time) - now), state)
         elif kind == AT and over:
-            record(tallies, sums, tally, 0, 1.0, state, width)
+            record(tallies, sums, tally, 0, 1.0, state)
             for i in range(width):
                 sums.found_at[i] = min(sums.found_at[i], state[i])
                 sums.found_at[width + i] = max(sums.found_at[width + i], state[i])

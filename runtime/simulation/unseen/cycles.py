@@ -23,6 +23,8 @@ from sojourn.runtime.simulation.kernel.lines import RANDOM
 from sojourn.runtime.simulation.kernel.survey import BANDS, EARLY, LATE
 from sojourn.runtime.simulation.unseen import lattices
 
+PERIOD = -1
+"""In place of an event, for the model's period, which is a constant cycle like any other."""
 _LEAST_FIRINGS = 2
 """In a run. A clock that fires less often is left to the probes of rare events."""
 _LEAST_CYCLES = 32
@@ -89,18 +91,23 @@ class Cycles:
     def lag(self, cone: Cone) -> Lag:
         """The lag of the cone's cycles in the second worst run, since in one a line may last by luck."""
         together = [tuple(each for each in run if each.event in cone.events) for run in self._by_run]
-        lags = {cycles: self._lag(cycles) for cycles in set(together)}
+        period = self._experiment.period
+        binding = (Cycle(PERIOD, True, period, _ROUNDING, 0.0),) if period else ()
+        lags = {cycles: self._lag(cycles + binding) for cycles in set(together)}
         return sorted(lags[cycles] for cycles in together)[-2]
 
     def independent_parts(self, cone: Cone) -> list[frozenset[int]]:
         """Sets of events that can each be delayed at will without changing the long run; or none.
 
         Cycles that nothing outside them affects are independent, and in the long run so are their phases,
-        unless both are constant. A delay is a pure shift in time if only clocks are running at the start.
-        What the cycles drive must be seen to vary, or it might hold a memory of the start.
+        unless both are constant. A delay is a pure shift in time if only clocks are running at the start,
+        and nothing reads `time`. What the cycles drive must be seen to vary, or it might hold a memory of
+        the start.
         """
         together = [[each for each in run if each.event in cone.events] for run in self._by_run]
         cycles = {each.event: each for each in itertools.chain(*together)}
+        if self._experiment.varying:
+            return []
         if any(lattices.is_picked(self._experiment.instance, each) for each in cone.events):
             return []
         part_of = {event: self._influence.cone_of_event(event).events for event in cycles}

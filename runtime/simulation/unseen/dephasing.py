@@ -3,7 +3,7 @@
 from sojourn.compiler.analysis.influence import Cone
 from sojourn.grammar.base.diagnostics import SolveError
 from sojourn.runtime.simulation.experiment import Experiment
-from sojourn.runtime.simulation.unseen.cycles import Cycles
+from sojourn.runtime.simulation.unseen.cycles import PERIOD, Cycles
 
 _CHEAP_SHARE = 0.05
 """Cycles are left to drift apart by themselves, rather than delayed, if that takes this share of the cap."""
@@ -35,9 +35,11 @@ class Dephasing:
         lag = self._lags.get(cone)
         if lag is None or lag.factor <= 1:
             return None
-        clocks = [experiment.instance.flat.events[event] for event in sorted(set(lag.events))]
+        clocks = [experiment.instance.flat.events[event] for event in sorted(set(lag.events) - {PERIOD})]
         needed = float(f"{2 * _LAG_MARGIN * lag.factor * events:.0e}")
         names = " and ".join(f"`{event.label}`" for event in clocks)
+        if PERIOD in lag.events:
+            names += " and the period"
         return SolveError.at(
             clocks[0].span,
             f"the cycles of {names} are so regular that they do not drift out of their starting phase "

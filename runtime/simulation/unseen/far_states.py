@@ -33,6 +33,8 @@ _WALL_DEVIATIONS = 3.0
 """A range that ends this near the mean ends at a wall, and what lies behind may not be reachable at all."""
 _MOST_MEMBERS = 8
 """Of a larger family of variables, this many are tried, evenly spaced."""
+_BUSIER = 4
+"""A period may hold so many times more events at a far level than in the runs."""
 _MOST_COPIES = 256
 """A start with more clocks than this would cost more than the runs."""
 
@@ -68,11 +70,21 @@ def is_affordable(experiment: Experiment, states: Floats) -> bool:
 
 
 def run_from(experiment: Experiment, state: Floats, number: int, steps: int) -> Outcome:
-    """So many steps from any state, with fresh clocks, on the stream with this number. Nothing is tallied."""
+    """So many steps from any state, with fresh clocks, on the stream with this number. Nothing is tallied.
+
+    Under a period it goes on to the end of whole periods, since a rush hour says nothing of the drift. If
+    those hold far more events than the runs' own, it is given up, and its status says that it failed.
+    """
     no_clocks = np.full(len(experiment.clock_events), -1.0)
     no_tallies = np.zeros(experiment.state_tallies)
     start = Start(Witness(0.0, 0.0, state, no_clocks, no_tallies), is_tallied=False)
-    return experiment.probe((_STREAMS, number), start, ENDLESS_HORIZON, steps)
+    outcome = experiment.probe((_STREAMS, number), start, ENDLESS_HORIZON, steps)
+    if experiment.period is None or outcome.status != engine.PAUSED:
+        return outcome
+    periods = math.floor(outcome.time / experiment.period) + 1
+    most = _BUSIER * (steps + int(experiment.events / experiment.time * experiment.period))
+    outcome = experiment.probe((_STREAMS, number), start, periods * experiment.period, most)
+    return outcome if outcome.status == engine.FINISHED else outcome._replace(status=engine.FAULT)
 
 
 def _far_levels(experiment: Experiment, levels: Levels, variable: int) -> Iterator[tuple[int, float]]:

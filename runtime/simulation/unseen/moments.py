@@ -6,7 +6,9 @@ meanwhile, it is d + 1 for a reward of degree d. The measure may be infinite for
 no variance for α <= 2 p (Asmussen and Glynn, 2007). A finite horizon cuts every life short.
 """
 
+import functools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,8 +16,9 @@ from sojourn.compiler.analysis.influence import Cone, Influence
 from sojourn.compiler.codegen.events import enabled_copies, program_of
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.magnitudes import magnitudes, values_in
+from sojourn.compiler.ir.rewriting import with_terms
 from sojourn.compiler.ir.simplify import rewritten
-from sojourn.compiler.ir.terms import Term
+from sojourn.compiler.ir.terms import TIME, Term, constant, substituted
 from sojourn.compiler.markov.steps import steps_from
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.diagnostics import SojournError, SolveError
@@ -27,6 +30,8 @@ _NEAR, _FAR = 2.0**25, 2.0**50
 """The two levels between which a term's growth is measured."""
 _SAMPLES = 256
 """Of the far states. Each variable is at an end of its range in half of them or more."""
+_PHASES = 24
+"""What reads `time` is judged at so many times across the period."""
 _DEGREE_DIGITS = 2
 """Lower terms of a polynomial change its measured degree by less than this many decimals."""
 
@@ -39,6 +44,7 @@ class PowerTails:
         self.refusals: dict[BoundQuery, SojournError] = {}
         """For those that may be infinite."""
         self._notes: dict[BoundQuery, str] = {}
+        self._times = [(instance.period or 1.0) * (i + 0.5) / _PHASES for i in range(_PHASES)]
         tailed = [event for event, law in instance.laws.items() if law.tail_index < math.inf]
         tailed = [event for event in tailed if not is_cut_short(instance, event)]
         if not tailed:
@@ -94,8 +100,15 @@ class PowerTails:
             )
         else:
             near, far = self._states(_NEAR), self._states(_FAR)
-            degree = sum(_growth(each, near, far) for each in (query.x, *query.others) if each)
+            degree = sum(self._steepest(each, near, far) for each in (query.x, *query.others) if each)
         return 2 * degree if query.query.kind == "var" else degree
+
+    def _steepest(self, bound: BoundTerm, near: Floats, far: Floats) -> float:
+        """The term's growth, at the time that gives it most."""
+        terms = (
+            [_frozen(time, bound.term) for time in self._times] if bound.term.uses & TIME else [bound.term]
+        )
+        return max(_growth(replace(bound, term=term), near, far) for term in terms)
 
     def _states(self, level: float) -> Floats:
         """The same random states at every level, apart from the unbounded variables that stand at it."""
@@ -109,7 +122,13 @@ class PowerTails:
 
     def _climbs(self, event: int, cone: Cone) -> bool:
         """Whether the sum of the unbounded variables rises in any far state, if one life lasts for ever."""
-        instance = self._instance
+        flat, constants = self._instance.flat, self._instance.constants
+        if not flat.reads_time:
+            return self._climbs_in(self._instance, event, cone)
+        frozen = (with_terms(flat, functools.partial(_frozen, time)) for time in self._times)
+        return any(self._climbs_in(Instance(each, constants), event, cone) for each in frozen)
+
+    def _climbs_in(self, instance: Instance, event: int, cone: Cone) -> bool:
         levels = [each for each in instance.unbounded if each in cone.variables]
         states = self._states(_FAR)
         copies = values_in(enabled_copies(instance.flat.events[event]), instance.constants, states)
@@ -123,6 +142,10 @@ class PowerTails:
         rises = steps.rate * steps.change[:, levels].sum(axis=1) * is_other
         drift = np.bincount(steps.source, rises, len(states))
         return bool(((drift >= 0) & (np.bincount(steps.source, rises > 0, len(states)) > 0)).any())
+
+
+def _frozen(time: float, term: Term) -> Term:
+    return substituted(term, "time", constant(time))
 
 
 def _growth(bound: BoundTerm, near: Floats, far: Floats) -> float:

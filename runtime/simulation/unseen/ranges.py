@@ -12,7 +12,7 @@ from sojourn.compiler.analysis.influence import variables_in
 from sojourn.compiler.codegen.events import enabled_copies
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.terms import OPERATORS, VARIADIC, Operator, Term, compute, is_operator, walk
+from sojourn.compiler.ir.terms import OPERATORS, VARIADIC, WAVES, Operator, Term, compute, is_operator, walk
 from sojourn.grammar.base.array_types import Floats
 from sojourn.runtime.measures.requests import BoundTerm
 
@@ -43,6 +43,7 @@ def unseen_span(
     centre: float,
     samples: float,
     falloff: Callable[[int, float], float] | None = None,
+    horizon: float = math.inf,
 ) -> float:
     """The largest distance of the reward from `centre`, over the box that was seen and, discounted, beyond.
 
@@ -50,9 +51,10 @@ def unseen_span(
     A reward that is flat there is followed outwards until it changes.
     """
     span = 0.0
+    latest = _latest(instance, horizon)
     variables = variables_in(bound.term for bound in reward)
     for extension in EXTENSIONS:
-        distance = _distance(reward, _widened(instance, seen, extension), centre)
+        distance = _distance(reward, _widened(instance, seen, extension), centre, latest)
         power = TAIL_DECAY * extension
         if falloff and variables:
             power = max(power, min(falloff(variable, extension) for variable in variables))
@@ -60,7 +62,7 @@ def unseen_span(
     for doubling in range(2, MOST_DOUBLINGS):
         if span > FLAT * abs(centre):
             break
-        span = _distance(reward, _widened(instance, seen, 2.0**doubling), centre)
+        span = _distance(reward, _widened(instance, seen, 2.0**doubling), centre, latest)
     return span
 
 
@@ -94,29 +96,37 @@ def summands_of(bound: BoundTerm) -> Reward:
 
 def whole_range(instance: Instance, term: Term, constants: Evaluator) -> Interval:
     """The term's range over all states."""
-    return range_of(term, constants, (np.array(instance.low), np.array(instance.high)))
+    return range_of(
+        term, constants, (np.array(instance.low), np.array(instance.high)), None, _latest(instance)
+    )
 
 
-def highest_rate(instance: Instance, events: tuple[int, ...], seen: Box) -> float:
-    """How fast the timed events among these could fire, near the states that were seen."""
+def highest_rate(instance: Instance, events: tuple[int, ...], seen: Box, horizon: float = math.inf) -> float:
+    """How fast the timed events among these could fire by the horizon, near the states that were seen."""
+    latest = _latest(instance, horizon)
     box = _widened(instance, seen, 1.0)
     total = 0.0
     for position in events:
         event = instance.flat.events[position]
         mean = instance.laws[position].mean if event.clock else 1.0
         if event.rate and mean > 0:
-            speed = range_of(event.rate, instance.constants, box)[1]
-            total += speed * range_of(enabled_copies(event), instance.constants, box)[1] / mean
+            speed = range_of(event.rate, instance.constants, box, None, latest)[1]
+            total += speed * range_of(enabled_copies(event), instance.constants, box, None, latest)[1] / mean
     return total
 
 
 def range_of(
-    term: Term, constants: Evaluator, box: Box, fixed: Mapping[Term, float] | None = None
+    term: Term,
+    constants: Evaluator,
+    box: Box,
+    fixed: Mapping[Term, float] | None = None,
+    latest: float = math.inf,
 ) -> Interval:
     """The term's range by interval arithmetic, passing over the points at which it is undefined.
 
     Every condition on the state may go either way, even if the box decides it: a cost that applies only
-    in states that were never met is just what must be allowed for. The `fixed` terms have the values given.
+    in states that were never met is just what must be allowed for. The `fixed` terms have the values given,
+    and `time` runs up to `latest`.
     """
     fixed = fixed or {}
     ends: dict[Term, list[float]] = {}
@@ -129,6 +139,10 @@ def range_of(
             values = [0.0, 1.0]
         elif part.op == "var":
             values = [float(box[0][part.value]), float(box[1][part.value])]
+        elif part.op == "time":
+            values = [0.0, latest]
+        elif part.op in WAVES:
+            values = [-1.0, 1.0]
         elif part.op in ("if", "select"):
             values = [value for arg in part.args[1:] for value in ends[arg]]
         elif part.op == "mod":
@@ -163,20 +177,20 @@ def _ends(values: list[float]) -> list[float]:
     return [min(defined), max(defined)] if defined else []
 
 
-def _distance(reward: Reward, box: Box, centre: float) -> float:
+def _distance(reward: Reward, box: Box, centre: float, latest: float) -> float:
     """The furthest from `centre` that the reward gets in the box."""
     ends = []
-    for fixed in _grid(reward, box):
+    for fixed in _grid(reward, box, latest):
         low = high = 0.0
         for bound, weight in reward.items():
-            scaled = [weight * end for end in range_of(bound.term, bound.constants, box, fixed)]
+            scaled = [weight * end for end in range_of(bound.term, bound.constants, box, fixed, latest)]
             low += min(scaled)
             high += max(scaled)
         ends += [low, high]
     return max((abs(end - centre) for end in ends if math.isfinite(end)), default=0.0)
 
 
-def _grid(reward: Reward, box: Box) -> list[dict[Term, float]]:
+def _grid(reward: Reward, box: Box, latest: float) -> list[dict[Term, float]]:
     """Values at which to fix the operands that the terms of a sum share.
 
     Interval arithmetic would let the two x in x^2 - 2 m x go to opposite ends, and overstate the range.
@@ -186,7 +200,7 @@ def _grid(reward: Reward, box: Box) -> list[dict[Term, float]]:
         return [{}]
     axes = {}
     for bound in operands:
-        low, high = range_of(bound.term, bound.constants, box)
+        low, high = range_of(bound.term, bound.constants, box, None, latest)
         if math.isfinite(high - low):
             axes[bound.term] = np.linspace(low, high, _GRID_POINTS).tolist()
     return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
@@ -197,3 +211,8 @@ def _widened(instance: Instance, seen: Box, extension: float) -> Box:
     low, high = (np.where(met, end, instance.initial) for end in seen)
     margin = np.ceil(extension * (high - low + 1))
     return np.maximum(low - margin, instance.low), np.minimum(high + margin, instance.high)
+
+
+def _latest(instance: Instance, horizon: float = math.inf) -> float:
+    """The highest value of `time` up to the horizon."""
+    return min(horizon, instance.period or math.inf)

@@ -178,7 +178,8 @@ def _mean_levels(outcomes: list[Outcome], half: int = survey.SECOND_HALF) -> Flo
     means = []
     for outcome in outcomes:
         assert outcome.findings
-        state, sums = outcome.step.state, outcome.findings.levels[:, half]
-        time = sums[len(state) + ALWAYS]
-        means.append(sums[: len(state)] / time if time else state)
+        width = len(outcome.findings.found_at) // 2
+        state, sums = outcome.step.state[:width], outcome.findings.levels[:, half]
+        time = sums[width + ALWAYS]
+        means.append(sums[:width] / time if time else state)
     return np.array(means)

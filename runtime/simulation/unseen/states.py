@@ -201,11 +201,11 @@ class UnseenOnPaths:
     def _of_count(self, request: Request, events: _Events) -> float:
         """How far the mean would move with one more burst of firings."""
         mean = self.sample.mean(request)
-        one_firing = _size(self.experiment, self.levels, request) / self.sample.extent
+        one_firing = _size(self.experiment, self.levels, request, self._length(request)) / self.sample.extent
         if mean:
             # The size of a burst is the variance of the count over its mean.
             return max(one_firing, self.sample.standard_error(request) ** 2 / abs(mean))
-        rate = ranges.highest_rate(self.experiment.instance, events, self.levels.box())
+        rate = ranges.highest_rate(self.experiment.instance, events, self.levels.box(), self._length(request))
         return max(1.0, self._length(request) * rate) * one_firing
 
     def _of_total(self, request: Request) -> float:
@@ -216,7 +216,9 @@ class UnseenOnPaths:
             return ending
         place = self.experiment.places[request.x]
         level = self.levels.mean_of(place) if request.target else mean / time
-        span = ranges.unseen_span(self.experiment.instance, {request.x: 1.0}, self.levels.box(), level, paths)
+        span = ranges.unseen_span(
+            self.experiment.instance, {request.x: 1.0}, self.levels.box(), level, paths, None, time
+        )
         variance = self.levels.variance_of(place, level, span, request.x.term)
         error = self.sample.standard_error(request) / time
         samples = max(paths, intervals.samples_for(variance, error, self.experiment.events))
@@ -241,8 +243,8 @@ def _reward(slopes: _Slopes) -> Reward:
     return reward
 
 
-def _size(experiment: Experiment, levels: Levels, request: Request) -> float:
+def _size(experiment: Experiment, levels: Levels, request: Request, horizon: float = math.inf) -> float:
     """The most that one firing could earn, near the states that were seen."""
     if request.x is None:
         return 1.0
-    return ranges.unseen_span(experiment.instance, {request.x: 1.0}, levels.box(), 0.0, 1.0)
+    return ranges.unseen_span(experiment.instance, {request.x: 1.0}, levels.box(), 0.0, 1.0, None, horizon)

@@ -74,6 +74,7 @@ def generated(monkeypatch):
         return builds_of(function, statics)
 
     monkeypatch.setattr(kernels, "_builds_of", recording)
+    solve(MODEL + "measure early = total(n * time, by = 1)", method="simulate", tolerance=0.2)
     solve(MODEL, method="exact")
     solve(MODEL, method="simulate", tolerance=0.2)
     return modules

@@ -16,6 +16,12 @@ def follow_firing(
     return True
 
 
+def follow_conditions(
+    code: DurationCode, step: Step, clocks: Clocks, jobs: Jobs, width: int, batch: int
+) -> None:
+    """No duration has a condition."""
+
+
 def follow_settling(
     code: DurationCode, timing: Timing, step: Step, clocks: Clocks, lines: Lines, jobs: Jobs,
     random: Longs, width: int, batch: int,

@@ -42,6 +42,11 @@ class Follower(Protocol):
     ) -> bool:  # fmt: skip
         """Called between the outcome of each firing and the change of state; False if the run must stop."""
 
+    def follow_conditions(
+        self, code: DurationCode, step: Step, clocks: Clocks, jobs: Jobs, width: int, batch: int
+    ) -> None:
+        """Called in a settled state that the clocks do not see, since it lasts only for a moment."""
+
     def follow_settling(
         self, code: DurationCode, timing: Timing, step: Step, clocks: Clocks, lines: Lines, jobs: Jobs,
         random: Longs, width: int, batch: int,

@@ -32,13 +32,14 @@ def follow_firing(
 ) -> bool:  # fmt: skip
     """Move the jobs from `step.state` to `step.next`; False on a fault, or if there is no room.
 
-    A negative event is the start. `following` is by tally, and `random` is the path's own stream.
+    A negative event is the start, or a moment at which a policy may switch. `following` is by tally,
+    and `random` is the path's own stream.
     """
     queues, watches = jobs.queues, jobs.watches
     if jobs.is_fresh[0] and not _start(code, step, clocks, jobs, following, event):
         return False
     watch_firing(watches, event)
-    if event < 0 or not code.has_queues:
+    if not code.has_queues:
         return True
     if not (
         find_changes(code, queues, step.next, event) and _find_places(code, step, clocks, jobs, random, event)
@@ -99,18 +100,17 @@ def _find_places(
             stream = jobs.random
             if jobs.has_clocks[queue]:
                 stream = random
-            due = clocks.due[DUE_COPY] if jobs.owners.queue_of[event] == queue else -1
+            due = clocks.due[DUE_COPY] if event >= 0 and jobs.owners.queue_of[event] == queue else -1
             used = draw_leavers(queues, stream, queue, used, due)
             if used < 0:
                 return stop(queues, LONG_BATCH, queue, event)
     return True
 
 
-def follow_settling(
-    code: DurationCode, timing: Timing, step: Step, clocks: Clocks, lines: Lines, jobs: Jobs, random: Longs,
-    width: int, batch: int,
-) -> bool:  # fmt: skip
-    """At the end of a step, read the durations' conditions and run the jobs' clocks; False as above."""
+def follow_conditions(
+    code: DurationCode, step: Step, clocks: Clocks, jobs: Jobs, width: int, batch: int
+) -> None:
+    """Begin and end the durations as their conditions say, in a settled state."""
     queues, lists, watches = jobs.queues, jobs.lists, jobs.watches
     if code.has_watches:
         for watch in range(watches.size):
@@ -121,8 +121,16 @@ def follow_settling(
                 )  # fmt: skip
             watches.step_begins[watch] = False
             watches.step_ends[watch] = False
+
+
+def follow_settling(
+    code: DurationCode, timing: Timing, step: Step, clocks: Clocks, lines: Lines, jobs: Jobs, random: Longs,
+    width: int, batch: int,
+) -> bool:  # fmt: skip
+    """At the end of a step, read the durations' conditions and run the jobs' clocks; False as above."""
+    follow_conditions(code, step, clocks, jobs, width, batch)
     if code.has_owners:
-        return deal_clocks(code, timing, step, clocks, lines, jobs.owners, queues, lists, random)
+        return deal_clocks(code, timing, step, clocks, lines, jobs.owners, jobs.queues, jobs.lists, random)
     return True
 
 

@@ -61,13 +61,13 @@ def find_range(code: QueueCode, queues: Queues, step: Step, queue: int, event: i
     """Put in `ends` the places from which the leavers are drawn, or where the first joiner goes."""
     count, change = queues.length[queue], queues.change[queue]
     if change > 0.0:
-        clause = queues.joins[event * queues.size + queue]
+        clause = queues.joins[event * queues.size + queue] if event >= 0 else -1
         last = count + 1.0
         needed = 1.0
         queues.ends[0] = last
         queues.ends[1] = last
     else:
-        clause = queues.takes[event * queues.size + queue]
+        clause = queues.takes[event * queues.size + queue] if event >= 0 else -1
         last = count
         needed = -change
         queues.ends[0] = 1.0
