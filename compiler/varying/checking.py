@@ -25,12 +25,17 @@ def check_in_time(
 
     A clock is taken to be able to run out at any time, as an exponential one is.
     """
-    flat = replace(instance.flat, events=list(map(_without_clock, instance.flat.events)), queues=[])
     try:
-        _Paths(Instance(flat, instance.constants), cuts, [], max_states, horizon)
+        _Paths(without_clocks(instance), cuts, [], max_states, horizon)
     except (NotCovered, TooLarge):
         return False
     return True
+
+
+def without_clocks(instance: Instance) -> Instance:
+    """The model with the same switches and no fewer paths, in which every time is exponential."""
+    flat = replace(instance.flat, events=list(map(_without_clock, instance.flat.events)), queues=[])
+    return Instance(flat, instance.constants)
 
 
 def _without_clock(event: Event) -> Event:

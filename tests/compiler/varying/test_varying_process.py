@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
+from support import solve
 
 from sojourn.compiler.frontend.checked import CheckedModel
 from sojourn.compiler.markov.exploration import explore
@@ -247,6 +248,17 @@ def test_a_switch_restarts_a_clock_and_drops_copies():
         event renew when time >= 3 and not done instant -> done = true, restart fail"""
     expected = 2 * math.exp(-1) * 4 * math.exp(-3) * 3 * math.exp(-2)
     assert followed(text, 5, "up")[0] == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("places", ["1..n", "1..1", "n..n"])
+def test_speeding_up_every_event_of_jobs_with_clocks_only_changes_the_time(places):
+    text = f"""state n: 0..3
+        event arrive when n < 3 rate 2 * v -> n += 1
+        event serve after erlang(2, 1) speed v copies min(n, 2) -> n -= 1
+        event leave when n > 0 rate v / 2 -> n -= 1
+        queue line: n, serve takes 1..min(n, 2), leave takes {places}"""
+    steady = solve(f"let v = 1\n{text}\nmeasure L = mean(n, at = 1.5)").measures["L"].value
+    assert followed(f"let v = 1 + time\n{text}", 1, "n")[0] == pytest.approx(steady, rel=1e-8)
 
 
 def test_chances_of_instant_events_change_smoothly():
