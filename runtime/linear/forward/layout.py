@@ -14,8 +14,8 @@ CHUNK = 512
 """The nodes that the kernel works on at once."""
 SLICE = 4
 """The nodes whose inflows it sums side by side."""
-_CACHED_NODES = 16_384
-"""The arrays of so many nodes take about 4 MB, which can be expected to stay in a cache."""
+_CACHED_NODES = 24_576
+"""The arrays of so many nodes take about 6 MB, which can be expected to stay in a cache."""
 _DEEPEST = 8
 """More terms in a sweep save little fetching, and each needs room for its flows."""
 
@@ -57,6 +57,8 @@ class Layout(NamedTuple):
     """No edge leads back by more than so many chunks."""
     depth: int
     """The terms that one sweep should make."""
+    is_banded: bool
+    """Whether a term has read a chunk's flows by the time that the next one reaches it."""
     outlets: Runs
     inflows: Inflows
     channels: Runs
@@ -70,25 +72,31 @@ def laid_out(system: System, into: Graph, nodes: Longs, rim: Longs) -> Layout:
     rows = _part(into, np.append(nodes, rim), _numbers(kept, len(system.outlets.node)))
     offsets = np.append(rows.offsets[: len(nodes) + 1], np.full(size - len(nodes), rows.offsets[-1]))
     amounts = system.channels.amounts
-    lag, depth = 0, 1
+    lag, depth, is_banded = 0, 1, True
     if size > _CACHED_NODES:
-        lag = _lag(offsets, number[system.outlets.node[kept]][rows.targets[: offsets[-1]]])
+        lag, onward = _spans(offsets, number[system.outlets.node[kept]][rows.targets[: offsets[-1]]])
+        is_banded = onward <= lag + 1
+        lag = max(lag, onward) if is_banded else lag
         depth = min(max(_CACHED_NODES // (CHUNK * max(lag, 1)), 1), _DEEPEST)
     return Layout(
         size,
         len(system.channels.factor),
         lag,
         depth,
+        is_banded,
         _runs(system.outlets, kept, number, size),
         _sliced(offsets, rows.targets, rows.weights),
         _runs(amounts, np.flatnonzero(number[amounts.node] >= 0), number, size),
     )
 
 
-def _lag(offsets: Longs, sources: Ints) -> int:
+def _spans(offsets: Longs, sources: Ints) -> tuple[int, int]:
+    """By how many chunks an edge leads back at most, and by how many it leads on."""
     firsts = offsets[:-1:CHUNK]
     filled = np.flatnonzero(np.diff(firsts, append=offsets[-1]))
-    return int((np.maximum.reduceat(sources, firsts[filled]) // CHUNK - filled).max(initial=0))
+    back = np.maximum.reduceat(sources, firsts[filled]) // CHUNK - filled
+    onward = filled - np.minimum.reduceat(sources, firsts[filled]) // CHUNK
+    return int(back.max(initial=0)), int(onward.max(initial=0))
 
 
 def _numbers(chosen: Longs, size: int) -> Ints:

@@ -25,16 +25,16 @@ from sojourn.compiler.jit.kernels import kernel
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.machine import check_memory
+from sojourn.runtime.linear.forward import relay
 from sojourn.runtime.linear.forward.course import Accuracy
-from sojourn.runtime.linear.forward.layout import CHUNK
 from sojourn.runtime.linear.forward.pieces import DEGREE, Piece
 from sojourn.runtime.linear.forward.step import Step, Task, activity
-from sojourn.runtime.linear.forward.support import Support, Supports
+from sojourn.runtime.linear.forward.support import FEWEST_FOLLOWED, Support, Supports
 from sojourn.runtime.linear.forward.system import System
-from sojourn.runtime.linear.forward.terms import Recipe, Scratch, Sums, Terms, sum_series
+from sojourn.runtime.linear.forward.terms import HOPELESS, Recipe, Scratch, Sums, Terms, sum_series
 from sojourn.runtime.linear.sums import BLOCK
 from sojourn.runtime.linear.transient import poisson
-from sojourn.runtime.linear.vector import EPSILON, NEGLIGIBLE
+from sojourn.runtime.linear.vector import EPSILON, NEGLIGIBLE, VANISHING
 
 _FEWEST_JUMPS, _FIRST_JUMPS, _MOST_JUMPS = 4, 40, 700
 """The values of a. Past the last, the terms in the Poisson tail are too few to be worth saving."""
@@ -43,13 +43,15 @@ _FIRST_SWING, _SWING_GROWTH = 90.0, 1.05
 """The swing that a step may have at first, and its growth after each step that it has limited."""
 _OVERRUN = 1.3
 """A series that costs this many times what was foreseen has begun to grow, so its swing was too large."""
+_FILLED = 0.85
+"""A piece is cut to this share of what a step can take, since the next may have higher rates."""
+_SHARPEST_CUT = 0.65
+"""For the swing, which in a long piece grows much faster than the square of the width."""
 _FIRST_REACH = 16
 _SHARE = 1 / 8
 """Of the absolute error, for each of the dropped mass, the defect and cancellation. The rest may leak."""
 _SMALL_LEAK = 1e-3
 """After a leak below this share of what was allowed, the support is drawn tighter."""
-_TAIL_SPARE = 1e-20
-"""The terms may grow by the inverse of this before the Poisson tail runs out."""
 _PLAIN_BULK = 2.0
 """Terms whose absolute values add up to no more than this times their sum have not cancelled."""
 _TERMS_A_UNIT = 8
@@ -90,6 +92,8 @@ class Series:
         self._jumps = float(_FIRST_JUMPS)
         self._swing = _FIRST_SWING
         self._reach = _FIRST_REACH
+        self._is_new = True
+        """Whether no step has been too long yet."""
         degrees = np.append(np.bincount(system.graph.targets), np.diff(system.graph.offsets))
         self._rounding = EPSILON / 2 * max(1, min(int(degrees.max()), BLOCK) / _TERMS_A_UNIT)
         """The relative error that a term adds."""
@@ -98,6 +102,9 @@ class Series:
     def focus(self, rows: Floats, allowed: float) -> None:
         """Choose the nodes for the next step, which may add an absolute error of `allowed`."""
         self._support = self._supports.around(np.abs(rows).sum(axis=0), _SHARE * allowed, self._reach)
+        if self._is_new and len(self._support.nodes) == self._system.size >= FEWEST_FOLLOWED:
+            # Short steps serve only to find out how fast the mass spreads.
+            self._jumps = _MOST_JUMPS
 
     def load(self, piece: Piece) -> Load:
         """What the piece asks of the present support."""
@@ -106,6 +113,11 @@ class Series:
         swings = np.abs(piece.powers()[:, 1:]).sum(axis=1)
         swing = piece.width * float(exits(swings)[nodes].max(initial=0))
         return Load(jumps, swing, max(jumps / self._jumps, math.sqrt(swing / self._swing)))
+
+    def fitting(self, load: Load) -> float:
+        """The factor on the width of a piece that should just make it one step."""
+        by_jumps = _FILLED * self._jumps / (load.jumps + VANISHING)
+        return min(max(_FILLED / load.steps, _SHARPEST_CUT), by_jumps)
 
     def seconds(self, piece: Piece, load: Load, rows: int) -> float:
         """The nominal cost of crossing a piece, in as many steps as it takes."""
@@ -128,8 +140,7 @@ class Series:
         rounding = self._rounding_error(task, masses, sums.bulks.reshape(count, -1), taken)
         defect = float(sums.defects.max())
         if rounding is None or not defect <= recipe.allowed:
-            self._jumps = min(self._jumps, load.jumps) / _JUMPS_GROWTH + NEGLIGIBLE
-            self._swing = max(load.swing, self._swing / 4) / 2
+            self._shorten(load)
             return None
         leak = float(np.abs(masses[:, len(nodes)]).max())
         if not self._holds(leak, task.allowed.absolute):
@@ -143,6 +154,13 @@ class Series:
         error = Accuracy(rounding.relative, rounding.absolute + defect + leak + dropped + flushed)
         terms = sums.channels.reshape(count, recipe.most, len(system.channels.factor))
         return Step(rows, error, *_readings(task, powers[system.channels.factor], mean, terms))
+
+    def _shorten(self, load: Load) -> None:
+        """The swing is to blame for terms that cancel or grow, unless it was slight."""
+        if load.swing < self._swing / 4:
+            self._jumps = load.jumps / _JUMPS_GROWTH + NEGLIGIBLE
+        self._swing = max(load.swing, self._swing / 4) / 2
+        self._is_new = False
 
     def _learn(self, load: Load, has_overrun: bool) -> None:
         if load.jumps > self._jumps / 2:
@@ -171,9 +189,10 @@ class Series:
         allowed = _SHARE * task.allowed.absolute
         first = mean + width
         fewest = first + int((defects[first:] > allowed).sum())
-        most = min(first + int((defects[first:] > _TAIL_SPARE * allowed).sum()) + 1, len(defects))
+        most = min(first + int((defects[first:] > allowed / HOPELESS).sum()) + 1, len(defects))
         least = max(EPSILON * allowed / self._system.size, NEGLIGIBLE)
-        tables = (piece.width * powers).ravel(), scales[:most].ravel(), table.weights, defects
+        weights = np.where((table.weights < least) & (table.exceeding > 1 / 2), 0.0, table.weights)
+        tables = (piece.width * powers).ravel(), scales[:most].ravel(), weights, defects
         return Recipe(width, piece.degrees, *tables, fewest, most, allowed, least)
 
     def _summed(self, task: Task, recipe: Recipe) -> tuple[Sums, int]:
@@ -181,18 +200,21 @@ class Series:
         nodes, layout = self._support
         count, size, width = len(task.rows), layout.size, recipe.width
         recorded = count * recipe.most * layout.channel_count
-        flows = (layout.depth + 1) * layout.outlets.entries
+        is_shared = count == 1 and relay.pays(layout)
+        # An edge that leads far on, as to the sink, needs its flow until the end of the sweep.
+        generations = 2 if layout.is_banded else layout.depth * (2 if is_shared else 1) + 1
+        flows = generations * layout.outlets.entries
         check_memory(8 * (recorded + flows + size * (width + 4 * count)), activity(self._system.size))
         starts = np.zeros((count, size))
         starts[:, : len(nodes)] = task.rows[:, nodes]
         # An odd number of cache lines apart, the terms of one node do not compete for a place in the cache.
         stride = (size // 16 + 1) * 16 + 8
-        terms = Terms(stride, np.empty(width * stride), np.empty(flows))
-        scratch = Scratch(np.zeros(width, np.int64), np.empty(width), np.empty(CHUNK))
+        terms = Terms(starts.ravel(), stride, np.empty(width * stride), generations, np.empty(flows))
         masses, bulks = np.zeros((2, count * size))
-        sums = Sums(masses, bulks, np.zeros(recorded), np.full(count, np.inf), np.zeros(recipe.most))
+        sums = Sums(masses, bulks, np.zeros(recorded), np.full(count, np.inf), np.zeros(count * recipe.most))
+        made = relay.make_first_terms(layout, recipe, terms, sums) if is_shared else 0
         loops = count * recipe.fewest * (_MIXED_AT_ONCE * self._term_work(task.piece) + BLOCK)
-        return sums, kernel(sum_series, loops)(layout, recipe, count, starts.ravel(), terms, scratch, sums)
+        return sums, kernel(sum_series, loops)(layout, recipe, count, made, terms, Scratch.of(recipe), sums)
 
     def _rounding_error(self, task: Task, masses: Floats, bulks: Floats, terms: int) -> Accuracy | None:
         """Rounding is in proportion to the bulks. None if they are too far above the masses."""

@@ -31,8 +31,6 @@ _NARROWEST, _LEAST_WIDTH = 2.0**-50, 1e-290
 _REGROWTH = 0.25
 """The width that an implicit step would try grows by that of each explicit one; after a failure, by this
 share of it. So a try is made once explicit steps have cost more than it will."""
-_FILLED = 0.8
-"""A piece is cut to this share of what an explicit step can take, since the next may have higher rates."""
 _BOUND = 0.4
 """An explicit step of this share of what it could take was bound by the rates, and not by the fit."""
 _MOST_SECONDS = 1000.0
@@ -146,14 +144,14 @@ class _March:
             if self._implicit_pays(pace, min(piece.width, self._next_time(now) - now), end - now):
                 return self._implicitly(now, until, piece, end)
         while load.steps > 1:
-            piece, until = self._piece(now, _even_end(now, end, _FILLED * piece.width / load.steps))
+            piece, until = self._piece(now, _even_end(now, end, piece.width * series.fitting(load)))
             load = series.load(piece)
         self._seconds += series.seconds(piece, load, len(rows))
         step = series.step(self._task(now, until, piece), load)
         self._radau.width += self._regrowth * piece.width
         if load.steps > _BOUND and not self._implicit_pays(pace, self._next_time(until) - until, end - now):
             # No implicit step is in sight, so the next piece need be no longer than an explicit one.
-            self._width = min(self._width, _FILLED * piece.width / series.load(piece).steps)
+            self._width = min(self._width, piece.width * series.fitting(series.load(piece)))
         return self._taken(now, until, piece, step)
 
     def _implicit_pays(self, pace: float, width: float, left: float) -> bool:

@@ -15,7 +15,7 @@ from sojourn.grammar.base.array_types import Floats, Ints, Longs
 from sojourn.runtime.linear.forward.layout import Layout, laid_out
 from sojourn.runtime.linear.forward.system import System
 
-_FEWEST_FOLLOWED = 1000
+FEWEST_FOLLOWED = 1000
 """On fewer nodes, choosing some takes longer than it saves."""
 _NEARLY_ALL = 0.9
 """From this share of the nodes, the layout of all serves."""
@@ -42,7 +42,7 @@ class Supports:
     def around(self, masses: Floats, dropped: float, reach: int) -> Support:
         """The nodes within `reach` edges of the heaviest, which leave out at most the mass `dropped`."""
         graph = self._system.graph
-        if graph.size < _FEWEST_FOLLOWED:
+        if graph.size < FEWEST_FOLLOWED:
             return self._whole
         heavy = _heaviest(masses, dropped)
         if len(heavy) >= _NEARLY_ALL * graph.size:

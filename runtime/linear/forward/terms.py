@@ -6,6 +6,8 @@ done at once, and several terms are made in one sweep over the chunks, each a li
 
 from typing import NamedTuple
 
+import numpy as np
+
 from sojourn.grammar.base.array_types import Floats, Longs
 from sojourn.runtime.linear.forward.layout import CHUNK, SLICE, Inflows, Layout, Runs
 from sojourn.runtime.linear.sums import sparse_dot
@@ -14,8 +16,8 @@ _SHORT_RUN = 8
 """Below this length, setting up a vector loop takes longer than the loop."""
 _CHECKED = 16
 """One term in so many is measured, to give up early."""
-_HOPELESS = 1e20
-"""Terms that have grown to this norm have left no digit."""
+HOPELESS = 1e60
+"""Terms that have grown to this norm will not be outweighed by the Poisson tail."""
 
 
 class Recipe(NamedTuple):
@@ -35,17 +37,20 @@ class Recipe(NamedTuple):
     most: int
     allowed: float
     least: float
-    """Smaller masses and weights count as 0."""
+    """Smaller masses count as 0."""
 
 
 class Terms(NamedTuple):
-    """What the next term of one row is made of."""
+    """What the next term is made of."""
 
+    starts: Floats
+    """By row and node."""
     stride: int
     ring: Floats
     """The last `width` terms, `stride` apart."""
+    generations: int
     flows: Floats
-    """By outlet, the mixture of terms that its weights multiply: for one more term than a sweep makes."""
+    """By outlet, the mixture of terms that its weights multiply, for the last `generations` terms."""
 
 
 class Scratch(NamedTuple):
@@ -56,9 +61,14 @@ class Scratch(NamedTuple):
     mixture: Floats
     change: Floats
 
+    @classmethod
+    def of(cls, recipe: Recipe) -> "Scratch":
+        """Enough for that step."""
+        return cls(np.zeros(recipe.width, np.int64), np.empty(recipe.width), np.empty(CHUNK))
+
 
 class Sums(NamedTuple):
-    """The results. All but the last are by row."""
+    """The results, by row."""
 
     masses: Floats
     bulks: Floats
@@ -67,44 +77,56 @@ class Sums(NamedTuple):
     """By row, term and channel."""
     defects: Floats
     norms: Floats
-    """By term, for the last row; 0 where it is not needed."""
+    """By row and term; 0 where it is not needed."""
 
 
 def sum_series(
-    layout: Layout, recipe: Recipe, rows: int, starts: Floats, terms: Terms, scratch: Scratch, sums: Sums
+    layout: Layout, recipe: Recipe, rows: int, made: int, terms: Terms, scratch: Scratch, sums: Sums
 ) -> int:
-    """A kernel: for each row, add terms until the defect is small, or they run out. It returns the most."""
+    """A kernel: for each row, add terms until the defect is small, or they run out. It returns the most.
+
+    So many have been made already.
+    """
     longest = 0
     for row in range(rows):
-        for node in range(layout.size):
-            terms.ring[node] = starts[row * layout.size + node]
-        taken = 0
+        taken = made
+        norms = sums.norms[row * recipe.most :]
         while taken < recipe.most and not sums.defects[row] <= recipe.allowed:
             end = min(taken + layout.depth, recipe.most if taken > recipe.fewest else recipe.fewest + 1)
-            _sweep(layout, recipe, row, taken, end, terms, scratch, sums)
+            fronts = layout.size // CHUNK + 1 + (end - taken - 1) * layout.lag
+            make_terms(layout, recipe, row, taken, end, 0, fronts, terms, scratch, sums)
             taken = end
             largest = 0.0
             for k in range(max(taken - recipe.width, 0), taken):
-                if not sums.norms[k] < _HOPELESS:
+                if not norms[k] < HOPELESS:
                     return recipe.most
-                largest = max(largest, sums.norms[k])
+                largest = max(largest, norms[k])
             if taken > recipe.fewest:
                 sums.defects[row] = largest * recipe.defects[taken - 1]
         longest = max(longest, taken)
     return longest
 
 
-def _sweep(
-    layout: Layout, recipe: Recipe, row: int, begin: int, end: int, terms: Terms, scratch: Scratch, sums: Sums
+def make_terms(
+    layout: Layout,
+    recipe: Recipe,
+    row: int,
+    begin: int,
+    end: int,
+    first_front: int,
+    end_front: int,
+    terms: Terms,
+    scratch: Scratch,
+    sums: Sums,
 ) -> None:
-    """Make the terms from `begin` to `end`. Each stays so far behind that its inflows are ready."""
-    for k in range(begin, end):
-        sums.norms[k] = 0.0
-    chunks = (layout.size + CHUNK - 1) // CHUNK
-    for front in range(chunks + (end - begin - 1) * layout.lag):
+    """A kernel: make the terms from `begin` to `end`, while the first of them moves through some chunks.
+
+    Each stays so far behind the one before that its inflows are ready.
+    """
+    for front in range(first_front, end_front):
         for k in range(begin, end):
             chunk = front - (k - begin) * layout.lag
-            if 0 <= chunk < chunks:
+            if 0 <= chunk * CHUNK < layout.size:
                 _make_chunk(layout, recipe, row, k, chunk, terms, scratch, sums)
 
 
@@ -118,19 +140,21 @@ def _make_chunk(
     for j in range(min(recipe.width, k + 1)):
         scratch.places[j] = (slot - j if j <= slot else slot - j + recipe.width) * terms.stride
     term = terms.ring[slot * terms.stride :]
-    if k > 0:
-        last_flows = terms.flows[(k - 1) % (layout.depth + 1) * layout.outlets.entries :]
+    if k == 0:
+        _keep(size, 0.0, terms.starts[row * layout.size + first :], term[first:])
+    else:
+        last_flows = terms.flows[(k - 1) % terms.generations * layout.outlets.entries :]
         _flow_in(layout.inflows, first, size, last_flows, scratch.change)
         _flow_out(layout.outlets, first, last_flows, scratch.change)
         _add(size, terms.ring[(k - 1) % recipe.width * terms.stride + first :], scratch.change)
         _keep(size, recipe.least, scratch.change, term[first:])
     if k + recipe.width > recipe.fewest or k % _CHECKED == 0:
-        sums.norms[k] += _norm(size, term[first:])
-    if recipe.weights[k] > recipe.least:
+        sums.norms[row * recipe.most + k] += _norm(size, term[first:])
+    if recipe.weights[k] > 0:
         place = row * layout.size + first
         _accumulate(size, recipe.weights[k], term[first:], sums.masses[place:], sums.bulks[place:])
     _read(layout.channels, chunk, term, sums.channels[(row * recipe.most + k) * layout.channel_count :])
-    flows = terms.flows[k % (layout.depth + 1) * layout.outlets.entries :]
+    flows = terms.flows[k % terms.generations * layout.outlets.entries :]
     _mix(layout.outlets, chunk, recipe, k, terms.ring, scratch, flows)
 
 

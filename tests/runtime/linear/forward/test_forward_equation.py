@@ -10,6 +10,7 @@ from sojourn.compiler.markov.graph import Graph
 from sojourn.compiler.varying.stretches import Stretch, VaryingGraph, VaryingReward
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.refusals import NotCovered
+from sojourn.runtime.linear.forward import relay
 from sojourn.runtime.linear.forward.course import Accuracy, Masses
 from sojourn.runtime.linear.forward.solver import Forward
 
@@ -150,7 +151,7 @@ def test_a_large_chain_whose_mass_is_spread_out():
 
 
 def test_a_stiff_chain_with_many_dimensions():
-    """Ten independent units. The first wears out, and the others fail and are mended a million times faster."""
+    """Ten independent units. The first wears out, and the others are mended a million times faster."""
     edges = [(n, n + 1, 1, 1) for n in range(0, 1024, 2)]
     edges += [(n, n ^ 1 << bit, 1e6 if n >> bit & 1 else 1e3, 0) for n in range(1024) for bit in range(1, 10)]
     with cost.allowance(5):
@@ -217,3 +218,18 @@ def test_random_chains_with_polynomial_rates(seed):
     integrals = [sum(x * t ** (k + 2) / (k + 2) for k, x in earned) for t in times]
     assert_holds(course.means, np.array(means, float), absolute=1e-11)
     assert_holds(course.integrals, np.array(integrals, float), absolute=1e-11)
+
+
+@pytest.mark.parametrize("has_trap", [False, True])
+def test_two_cores_give_the_same_bits(monkeypatch, has_trap):
+    """Edges from everywhere to a trap make a sweep keep its flows to the end."""
+    size = 40_000
+    edges = [(n, n + 1, 1, 1) for n in range(size - 1)] + [(n + 1, n, 2, 0) for n in range(size - 1)]
+    edges += [(n, size, has_trap / 2, 0) for n in range(size)]
+    start = Masses(np.append(np.full(size, 1 / size), 0)[None])
+    rows = []
+    for cores in (1, 2):
+        monkeypatch.setattr(relay, "cores", lambda cores=cores: cores)
+        rows.append(advance(edges, Functions(lambda t: 1 + t), [], [1], start).end.rows[0])
+    assert (rows[0] == rows[1]).all()
+    assert rows[1][:-1].sum() == pytest.approx(math.exp(-has_trap / 2), rel=1e-12)
