@@ -91,7 +91,7 @@ class TruncatedChain:
             from sojourn.runtime.exact.differentiate import weights_with_slope
 
             weights = weights_with_slope(space, self.slope_by)
-        process = Process(space, self.options.max_states, weights)
+        process = Process(space, self.options.max_states, weights, copies_together=True)
         # Each request finds out whether clocks that overlap start together, or keep to a timetable.
         if not (run_at_once(process.clocks) or all(clock.law.atoms for clock in process.clocks)):
             from sojourn.runtime.exact.regenerative.lives import nesting_order

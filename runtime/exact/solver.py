@@ -14,11 +14,13 @@ from sojourn.compiler.ir.terms import Term
 from sojourn.compiler.markov.exploration import StateSpace
 from sojourn.grammar.base.diagnostics import SojournError, SpecError
 from sojourn.grammar.base.machine import blas_threads_for
+from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.chain import TruncatedChain
 from sojourn.runtime.exact.finite.problem import FiniteProblem, Truncated
 from sojourn.runtime.exact.finite.solver import solve_finite
 from sojourn.runtime.exact.regenerative.effort import Effort
+from sojourn.runtime.exact.regenerative.embedding import has_copies
 from sojourn.runtime.exact.rewards import Rewards
 from sojourn.runtime.measures.requests import DurationRequest, Request
 from sojourn.runtime.options import Options
@@ -90,6 +92,10 @@ class Exact:
     ) -> dict[DurationRequest, Estimate | SojournError]:
         from sojourn.runtime.exact.durations.solver import Durations
 
+        if has_copies(self._chain.process.clocks):
+            return dict.fromkeys(
+                requests, NotCovered.at(None, "several copies of a general time run at once")
+            )
         self._durations = self._durations or Durations(self._chain, Exact)
         return self._durations.estimate(requests)
 

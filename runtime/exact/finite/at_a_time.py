@@ -18,6 +18,7 @@ from sojourn.grammar.base.diagnostics import SojournError
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.finite.problem import FiniteProblem, Group, Passage, Truncated
+from sojourn.runtime.exact.regenerative.embedding import may_keep_a_timetable, run_at_once
 from sojourn.runtime.linear.lumping import with_ends_lumped
 from sojourn.runtime.linear.transient import choice
 from sojourn.runtime.linear.transient.timed import RewardAt, Timed
@@ -95,10 +96,7 @@ def _rewards_at(
     stops = passage.target | passage.avoid
     stopped = process.stopped_at(stops) if stops.any() else process
     if process.clocks:
-        from sojourn.runtime.exact.regenerative import transient
-
-        loss_rows = (len(rewards) - 1,) if process.beyond.any() else ()
-        return transient.solve(transient.Problem(stopped, rewards, wanted, problem.tolerance, loss_rows))
+        return _under_general_clocks(problem, stopped, rewards, wanted)
     table = np.array([reward.rate for reward in rewards])
     ends = [passage.target, passage.avoid, process.beyond]
     graph, start, table = _without_stopped_nodes(stopped.graph, passage.start, table, ends)
@@ -109,6 +107,24 @@ def _rewards_at(
 
         return Powers(Timed(graph, start, table, problem.tolerance)).solve(wanted)
     return choice.solve(Timed(graph, start, table, problem.tolerance), wanted)
+
+
+def _under_general_clocks(
+    problem: FiniteProblem, stopped: Process, rewards: list[Reward], wanted: list[RewardAt]
+) -> Sequence[Estimate | SojournError]:
+    losses = (len(rewards) - 1,) if stopped.beyond.any() else ()
+    is_race = run_at_once(stopped.clocks)
+    if not is_race or may_keep_a_timetable(stopped.clocks):
+        from sojourn.runtime.exact.regenerative import transient
+
+        try:
+            return transient.solve(transient.Problem(stopped, rewards, wanted, problem.tolerance, losses))
+        except NotCovered:
+            if not is_race:
+                raise
+    from sojourn.runtime.exact.semi_markov.transient import solve
+
+    return solve(stopped, rewards, wanted, problem.tolerance, losses)
 
 
 def _without_stopped_nodes(

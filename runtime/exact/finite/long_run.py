@@ -16,7 +16,12 @@ from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.exact.finite.crowding import Occupancy
 from sojourn.runtime.exact.finite.problem import FiniteProblem, Group, Truncated
 from sojourn.runtime.exact.finite.traps import Restarted, restarted
-from sojourn.runtime.exact.regenerative.embedding import embed, embed_within, run_at_once
+from sojourn.runtime.exact.regenerative.embedding import (
+    embed,
+    embed_within,
+    may_keep_a_timetable,
+    run_at_once,
+)
 from sojourn.runtime.linear.stationary import long_run, recurrent, time_spent
 from sojourn.runtime.linear.vector import Goal
 
@@ -63,7 +68,7 @@ def solve(problem: FiniteProblem, group: Group) -> list[Truncated]:
 
 def _by_timetable(problem: FiniteProblem, group: Group) -> list[Truncated]:
     """For constant clocks that run together. Empty if that does not apply."""
-    if problem.process.beyond.any() or not all(clock.law.atoms for clock in problem.process.clocks):
+    if problem.process.beyond.any() or not may_keep_a_timetable(problem.process.clocks):
         return []
     from sojourn.runtime.exact.regenerative import transient
 

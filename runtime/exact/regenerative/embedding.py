@@ -57,8 +57,20 @@ class Embedded:
 
 
 def run_at_once(clocks: list[GeneralClock]) -> bool:
-    """Whether several general clocks run in some node."""
+    """Whether several general clocks, or copies of one, run in some node."""
+    if has_copies(clocks):
+        return True
     return len(clocks) > 1 and bool(np.sum([clock.speed > 0 for clock in clocks], axis=0).max() > 1)
+
+
+def has_copies(clocks: list[GeneralClock]) -> bool:
+    """Whether several copies of one run in some node. Only `semi_markov` can follow those."""
+    return any(each.copies is not None and (each.copies[each.started] > 1).any() for each in clocks)
+
+
+def may_keep_a_timetable(clocks: list[GeneralClock]) -> bool:
+    """Whether all are constant or picked, and single."""
+    return all(clock.law.atoms for clock in clocks) and not has_copies(clocks)
 
 
 def embed(process: Process, effort: Effort) -> Embedded:
@@ -99,7 +111,7 @@ def _of_episodes(process: Process, effort: Effort) -> Embedded:
     from sojourn.runtime.exact.semi_markov.embedded import entry_chain
 
     chain = entry_chain(process, effort.level)
-    if process.space.beyond is not None:
+    if process.beyond.any():
         chain.episodes.check_cut_offs()
     _check_connections(*chain.episodes.ways(process.beyond), chain.graph, process.start)
     return Embedded(chain.graph, [chain.fold], chain.round_off, "semi-Markov process")

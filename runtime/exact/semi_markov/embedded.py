@@ -72,7 +72,7 @@ def entry_chain(process: Process, level: int) -> EntryChain:
     ends.add(idle.sources(), idle.targets, idle.weights)
     # No path begins an episode in the other nodes. A step to the start keeps them from looking like traps.
     unused = np.flatnonzero(has_clocks & ~is_folded)
-    ends.add(unused, int(np.flatnonzero(process.start)[0]), np.ones(len(unused)))
+    ends.add(unused, int(process.start.argmax()), np.ones(len(unused)))
     firings = {event: edges.graph(size) for event, edges in fired.items()}
     round_off = occupation.round_off + defect
     return EntryChain(episodes, ends.graph(size), is_folded, spent.graph(size), firings, round_off)

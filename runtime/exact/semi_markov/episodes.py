@@ -153,7 +153,7 @@ def _charge(pairs: int) -> None:
 
 
 def _copies(clock: GeneralClock) -> Indices:
-    return clock.started.astype(int)
+    return clock.started * (1 if clock.copies is None else clock.copies)
 
 
 def _timers(clocks: list[GeneralClock], size: int) -> tuple[list[Timer], Indices]:
@@ -211,6 +211,9 @@ def _taken(
 
 def _refusal(process: Process, kept: Flags, begun: Flags, changes_speed: Flags) -> NotCovered:
     """The flags are by clock, for a step that is outside the class."""
+    if not hasattr(process, "space"):
+        # A process that was assembled from parts cannot name its events.
+        return NotCovered.at(None, "several general clocks hold progress at once during this duration")
     events = process.space.instance.flat.events
     if changes_speed.any():
         event = events[process.clocks[changes_speed.argmax()].event]

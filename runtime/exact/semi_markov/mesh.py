@@ -31,8 +31,8 @@ _BOUNDED_SCORES = np.arange(-2.0, 3.0)
 """A bounded time has a polynomial density, and needs marks only for the sake of many copies."""
 _RATIO = 3.0
 """Of a panel's ends. Against a singularity at 0, each point then gains a factor of 14."""
-_HEAD_ERROR = 1e-18
-"""The share of an outcome's chance that the first panel may get wrong."""
+_HEAD_ERROR, _HEAD_GAIN = 1e-16, 30.0
+"""The share of an outcome's chance that the first panel may get wrong, and how that falls by level."""
 _YOUNGEST, _OLDEST = 1e-280, 1e250
 """Ages are held between these multiples of a typical one, so that products with rates stay in range."""
 _MOVES_A_PANEL = 4.0
@@ -69,7 +69,7 @@ class Mesh:
         self.end = self._last_age(_SCORES[-1]) if horizon is None else horizon
         self._calm = self._last_age(LAST_SCORE) if horizon is None else horizon
         """Later ages are so rare that the moves need no marks of their own."""
-        self._head = self._first_age(soonest)
+        self._head = self._first_age(soonest, _HEAD_ERROR / _HEAD_GAIN**level)
         most = int(episodes.held.sum(axis=1).max())
         fineness = (1 + level**2 / 8) * math.sqrt(max(1, most / _FEW_COPIES))
         spans = [span for span in episodes.spans if self._covers(span)]
@@ -118,7 +118,7 @@ class Mesh:
         last = np.where(held > 0, lasts, math.inf).min(axis=1, initial=math.inf).max(initial=0.0)
         return min(float(last), _OLDEST * min(1.0, *self.typical))
 
-    def _first_age(self, soonest: float) -> float:
+    def _first_age(self, soonest: float, allowed: float) -> float:
         """The end of the first panel, in which a density need not be smooth.
 
         Each timer has its exact chance there. So what is wrong is only when it runs out, which is off by the
@@ -134,7 +134,7 @@ class Mesh:
                 if isinstance(timer.law, Density):
                     within = timer.law.cdf(shortest * timer.speed * shares[:count])
                     chances = np.maximum(chances, within / (within[0] or 1.0))
-            is_early = chances * np.maximum(chances, shares[:count]) <= _HEAD_ERROR
+            is_early = chances * np.maximum(chances, shares[:count]) <= allowed
             if is_early.any():
                 return float(shortest * shares[is_early.argmax()])
         raise NotCovered.at(None, "a general time is too often too short to be integrated over")

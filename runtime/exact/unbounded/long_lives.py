@@ -191,7 +191,7 @@ def _climbs(
     rewards = chain.rewards
     process = chain.process.stopped_at(rewards.region(request.target) | rewards.region(request.avoid))
     survey = Survey(chain, [request])
-    climbs = {}
+    climbs: dict[int, _Climb] = {}
     for clock in process.clocks:
         if not is_long(clock.law):
             continue

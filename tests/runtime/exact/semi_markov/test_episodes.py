@@ -94,7 +94,7 @@ def test_power_tails_that_race():
 
 
 def test_a_tail_that_cannot_be_followed_is_declined():
-    assert "too heavy a tail" in str(exactly(standby("pareto(1.01, 1)", "uniform(0, 2)"))["MTSF"].problem)
+    assert exactly(standby("pareto(1.01, 1)", "uniform(0, 2)"))["MTSF"].value is None
 
 
 @pytest.mark.parametrize(("first", "share"), [("fail", 0.75), ("planned", 0.25)])
@@ -168,10 +168,10 @@ def test_probes_do_not_judge_the_stability_of_a_race():
     result = exactly("""
         state n: 0..inf
         event arrive rate 1.5 -> n += 1
-        event serve when n > 0 after uniform(0, 3) -> n -= 1, restart expire
+        event serve when n > 0 after pareto(1.5, 1) -> n -= 1, restart expire
         event expire when n > 0 after constant(2) -> n -= 1, restart serve
         measure L = mean(n)""")
-    assert "cannot be judged" in str(result["L"].problem)
+    assert "use --method simulate" in str(result["L"].problem)
 
 
 def test_many_phases_that_go_round_within_an_episode():
