@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
+from sojourn.compiler.codegen import faults
 from sojourn.compiler.codegen.enclosures import READING, SLOTS
 from sojourn.compiler.codegen.events import enabled_rate
 from sojourn.compiler.codegen.expressions import Source
 from sojourn.compiler.codegen.queues import Bound
 from sojourn.compiler.codegen.windows import WindowPrinter, over_windows
+from sojourn.compiler.ir.evaluation import number_text
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.terms import TIME, Term
 from sojourn.grammar.base.diagnostics import SojournError, SolveError, SpecError
@@ -51,9 +52,8 @@ class Varying(Readable):
     def dated(self, error: SojournError, state: Sequence[float]) -> SojournError:
         if type(error) is not SpecError:
             return error
-        first = error.diagnostics[0]
-        note = f"at time {_time_text(state[self._reading])}"
-        return SpecError(replace(first, notes=(note, *first.notes)))
+        time = _rounded(state[self._reading])
+        return faults.from_time(error, time, time)
 
     def undefined(self, bounds: Iterable[BoundTerm], state: Sequence[float]) -> SojournError | None:
         terms = list(bounds)
@@ -131,9 +131,9 @@ class Varying(Readable):
 
 def _too_steep(time: float | None) -> SolveError:
     """The refusal of a pole that floating point cannot come near enough to."""
-    where = "" if time is None else f" near time {_time_text(time)}"
+    where = "" if time is None else f" near time {number_text(_rounded(time))}"
     return SolveError.at(None, f"a rate, speed or reward rises too steeply{where} to be simulated")
 
 
-def _time_text(time: float) -> str:
-    return "0" if time <= _BLURS * blur(0.0) else f"{time:.{_TIME_DIGITS}g}"
+def _rounded(time: float) -> float:
+    return 0.0 if time <= _BLURS * blur(0.0) else float(f"{time:.{_TIME_DIGITS}g}")

@@ -54,7 +54,9 @@ class Branch(NamedTuple):
 
     def describe(self, experiment: Experiment) -> str:
         """The branch as a noun phrase."""
-        name = f"`{experiment.instance.flat.events[self.event].label}`"
+        label = experiment.instance.flat.events[self.event].label
+        # The events that write a slot out have no label.
+        name = f"`{label}`" if label else "a slot"
         if self.tail:
             return f"a very long time for {name}"
         if self.draw >= 0:

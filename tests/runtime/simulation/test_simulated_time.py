@@ -47,6 +47,13 @@ def test_hazards(timing, chance, mean):
     assert_all_cover(found, P=chance, T=mean)
 
 
+def test_panels_leave_the_law_of_a_firing_alone():
+    spec = f"""{UP} event fail when up rate 0.3 * time^(-0.7) -> up = false
+        measure R = survive(not up, by = 2) measure exposed = total(up * time^(-0.7), by = 2)"""
+    found = simulate(spec, tolerance=1e-4, max_events=10**7)
+    assert_all_cover(found, R=exp(-(2**0.3)), exposed=(1 - exp(-(2**0.3))) / 0.3)
+
+
 def test_moments_and_integrals_on_a_certain_path():
     found = simulate(f"""{LEVEL} state armed: bool = true
         event test when armed and time % 24 == 8.1 instant -> n += 1, armed = false

@@ -103,6 +103,8 @@ def wait_for_clocks(
     wait: float, last: float,
 ) -> float:  # fmt: skip
     """The wait, cut at the first end of a clock whose speed moves. It leaves the mean speeds over that."""
+    if schedule.speeds == 0:
+        return wait
     find_means(code, windows, schedule, step, course, wait, last)
     for speed in range(schedule.speeds):
         clock = schedule.source[speed]

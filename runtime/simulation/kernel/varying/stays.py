@@ -86,29 +86,35 @@ def next_ending(
         total = total_rate(code, timing, step, clocks)
     ending = MOMENT if end == course.time[STAY_END] else NOTHING
     wait = max(0.0, (end - course.time[PHASE]) - course.time[PHASE_ROUNDING])
-    if total > 0.0:
-        if course.time[BUDGET] < 0.0:
-            course.time[BUDGET] = exponential(random)
-        if course.time[BUDGET] < total * wait * course.time[REPEATS]:
-            wait = course.time[BUDGET] / (total * course.time[REPEATS])
-            ending = _CANDIDATE
     last = before(course, end)
+    # The ceilings change where the stay is cut, so that must be settled before the candidate is known.
     if windows.has_integrands:
         panel = smooth_wait(code, windows, schedule, tallies, step, sums, course, wait, last)
         panel = wait_for_clocks(code, windows, schedule, step, clocks, course, panel, last)
         if panel < wait:
             wait, ending = panel, NOTHING
+    candidate = _wait_for_candidate(course, random, total)
+    if candidate < wait:
+        wait, ending = candidate, _CANDIDATE
     # A clock that runs out at a moment, but for round-off, does so exactly then, and comes first.
     tie = max(blur(end), SAME_TIME * clocks.time[NOW]) if ending == MOMENT else 0.0
     raced = race_clocks(timing, step, clocks, wait + tie)
     if raced < wait - tie:
         wait = raced
-        if windows.has_integrands:
-            find_means(code, windows, schedule, step, course, wait, last)
     if windows.has_integrands:
+        find_means(code, windows, schedule, step, course, wait, last)
         take_means(schedule, step, clocks, sums, course, wait)
     read_at(code, step, course.time[READ], 0.0)
     return _set_ending(code, step, clocks, course, random, ending, wait, total, free)
+
+
+def _wait_for_candidate(course: Course, random: Longs, total: float) -> float:
+    """In terms of the phase. One exponential draw serves until it is spent, over any number of stays."""
+    if total == 0.0:
+        return inf
+    if course.time[BUDGET] < 0.0:
+        course.time[BUDGET] = exponential(random)
+    return float(course.time[BUDGET] / (total * course.time[REPEATS]))
 
 
 def _window_end(
