@@ -10,7 +10,7 @@ from sojourn.grammar.base.array_types import Floats, Ints, Longs
 from sojourn.runtime.linear.forward.system import Entries, System
 from sojourn.runtime.linear.sums import BLOCK
 
-CHUNK = 512
+CHUNK = 1024
 """The nodes that the kernel works on at once."""
 SLICE = 4
 """The nodes whose inflows it sums side by side."""
@@ -29,6 +29,7 @@ class Runs(NamedTuple):
     """The first run of each chunk, and then the number of runs."""
     group: Longs
     first_node: Longs
+    """Within its chunk."""
     first_entry: Longs
     length: Longs
 
@@ -114,7 +115,9 @@ def _runs(entries: Entries, kept: Longs, number: Ints, size: int) -> Runs:
     lengths = np.diff(firsts, append=len(node))[order]
     firsts = firsts[order]
     of_chunk = np.searchsorted(node[firsts] // CHUNK, np.arange(size // CHUNK + 2))
-    return Runs(len(kept), entries.weight[kept], of_chunk, group[firsts], node[firsts], firsts, lengths)
+    return Runs(
+        len(kept), entries.weight[kept], of_chunk, group[firsts], node[firsts] % CHUNK, firsts, lengths
+    )
 
 
 def _part(matrix: Graph, rows: Longs, numbers: Ints) -> Graph:

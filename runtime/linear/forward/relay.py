@@ -15,7 +15,7 @@ from sojourn.grammar.base.machine import cores
 from sojourn.runtime.linear.forward.layout import CHUNK, Layout
 from sojourn.runtime.linear.forward.terms import HOPELESS, Recipe, Scratch, Sums, Terms, make_terms
 
-_SHORTEST_LEG = 128
+_SHORTEST_LEG = 64
 """A leg makes at least so many chunks of terms, which pays for waking a thread."""
 _FEWEST_LEGS = 4
 """With fewer, a sweep mostly waits for the one before."""

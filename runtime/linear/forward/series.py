@@ -27,11 +27,12 @@ from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.machine import check_memory
 from sojourn.runtime.linear.forward import relay
 from sojourn.runtime.linear.forward.course import Accuracy
+from sojourn.runtime.linear.forward.layout import CHUNK
 from sojourn.runtime.linear.forward.pieces import DEGREE, Piece
 from sojourn.runtime.linear.forward.step import Step, Task, activity
 from sojourn.runtime.linear.forward.support import FEWEST_FOLLOWED, Support, Supports
 from sojourn.runtime.linear.forward.system import System
-from sojourn.runtime.linear.forward.terms import HOPELESS, Recipe, Scratch, Sums, Terms, sum_series
+from sojourn.runtime.linear.forward.terms import HOPELESS, STRIDE, Recipe, Scratch, Sums, Terms, sum_series
 from sojourn.runtime.linear.sums import BLOCK
 from sojourn.runtime.linear.transient import poisson
 from sojourn.runtime.linear.vector import EPSILON, NEGLIGIBLE, VANISHING
@@ -207,9 +208,8 @@ class Series:
         check_memory(8 * (recorded + flows + size * (width + 4 * count)), activity(self._system.size))
         starts = np.zeros((count, size))
         starts[:, : len(nodes)] = task.rows[:, nodes]
-        # An odd number of cache lines apart, the terms of one node do not compete for a place in the cache.
-        stride = (size // 16 + 1) * 16 + 8
-        terms = Terms(starts.ravel(), stride, np.empty(width * stride), generations, np.empty(flows))
+        ring = np.empty((size // CHUNK + 1) * width * STRIDE)
+        terms = Terms(starts.ravel(), ring, generations, np.empty(flows))
         masses, bulks = np.zeros((2, count * size))
         sums = Sums(masses, bulks, np.zeros(recorded), np.full(count, np.inf), np.zeros(count * recipe.most))
         made = relay.make_first_terms(layout, recipe, terms, sums) if is_shared else 0

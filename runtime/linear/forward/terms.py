@@ -12,6 +12,8 @@ from sojourn.grammar.base.array_types import Floats, Longs
 from sojourn.runtime.linear.forward.layout import CHUNK, SLICE, Inflows, Layout, Runs
 from sojourn.runtime.linear.sums import sparse_dot
 
+STRIDE = CHUNK + 8
+"""An odd number of cache lines apart, the terms of one node do not compete for a place in the cache."""
 _SHORT_RUN = 8
 """Below this length, setting up a vector loop takes longer than the loop."""
 _CHECKED = 16
@@ -45,9 +47,8 @@ class Terms(NamedTuple):
 
     starts: Floats
     """By row and node."""
-    stride: int
     ring: Floats
-    """The last `width` terms, `stride` apart."""
+    """By chunk, the last `width` terms, `STRIDE` apart."""
     generations: int
     flows: Floats
     """By outlet, the mixture of terms that its weights multiply, for the last `generations` terms."""
@@ -138,24 +139,25 @@ def _make_chunk(
     size = min(CHUNK, layout.size - first)
     slot = k % recipe.width
     for j in range(min(recipe.width, k + 1)):
-        scratch.places[j] = (slot - j if j <= slot else slot - j + recipe.width) * terms.stride
-    term = terms.ring[slot * terms.stride :]
+        scratch.places[j] = (slot - j if j <= slot else slot - j + recipe.width) * STRIDE
+    ring = terms.ring[chunk * recipe.width * STRIDE :]
+    term = ring[slot * STRIDE :]
     if k == 0:
-        _keep(size, 0.0, terms.starts[row * layout.size + first :], term[first:])
+        _keep(size, 0.0, terms.starts[row * layout.size + first :], term)
     else:
         last_flows = terms.flows[(k - 1) % terms.generations * layout.outlets.entries :]
         _flow_in(layout.inflows, first, size, last_flows, scratch.change)
-        _flow_out(layout.outlets, first, last_flows, scratch.change)
-        _add(size, terms.ring[(k - 1) % recipe.width * terms.stride + first :], scratch.change)
-        _keep(size, recipe.least, scratch.change, term[first:])
+        _flow_out(layout.outlets, chunk, last_flows, scratch.change)
+        _add(size, ring[(k - 1) % recipe.width * STRIDE :], scratch.change)
+        _keep(size, recipe.least, scratch.change, term)
     if k + recipe.width > recipe.fewest or k % _CHECKED == 0:
-        sums.norms[row * recipe.most + k] += _norm(size, term[first:])
+        sums.norms[row * recipe.most + k] += _norm(size, term)
     if recipe.weights[k] > 0:
         place = row * layout.size + first
-        _accumulate(size, recipe.weights[k], term[first:], sums.masses[place:], sums.bulks[place:])
+        _accumulate(size, recipe.weights[k], term, sums.masses[place:], sums.bulks[place:])
     _read(layout.channels, chunk, term, sums.channels[(row * recipe.most + k) * layout.channel_count :])
     flows = terms.flows[k % terms.generations * layout.outlets.entries :]
-    _mix(layout.outlets, chunk, recipe, k, terms.ring, scratch, flows)
+    _mix(layout.outlets, chunk, recipe, k, ring, scratch, flows)
 
 
 def _flow_in(inflows: Inflows, first: int, size: int, flows: Floats, change: Floats) -> None:
@@ -177,10 +179,10 @@ def _flow_in(inflows: Inflows, first: int, size: int, flows: Floats, change: Flo
                 change[lane] = sparse_dot(inflows.row_entries, inflows.row_columns, flows, begin, end)
 
 
-def _flow_out(outlets: Runs, first: int, flows: Floats, change: Floats) -> None:
-    for run in range(outlets.of_chunk[first // CHUNK], outlets.of_chunk[first // CHUNK + 1]):
+def _flow_out(outlets: Runs, chunk: int, flows: Floats, change: Floats) -> None:
+    for run in range(outlets.of_chunk[chunk], outlets.of_chunk[chunk + 1]):
         entry = outlets.first_entry[run]
-        nodes = change[outlets.first_node[run] - first :]
+        nodes = change[outlets.first_node[run] :]
         _subtract(outlets.length[run], outlets.weights[entry:], flows[entry:], nodes)
 
 
