@@ -41,21 +41,24 @@ class Record:
         if piece.blurs[: system.moving].any():
             # A jump that is made or missed moves its mass from one node to another.
             self._absolute += 2 * piece.width * float(system.exits(piece.blurs).max())
-        peaks = piece.peaks[channels.factor]
-        errors = peaks * self._error(step.plain, piece.width) + piece.blurs[channels.factor] * np.abs(
-            step.plain
-        )
+        errors = piece.peaks[channels.factor] * self._error(step.plain, piece.width)
+        errors += piece.blurs[channels.factor] * np.abs(step.plain)
         earned = self._earned[:, None] + np.array([step.integrals, errors])
         self._note(step.means[:-1], earned[:, :-1])
         self._earned = earned[:, -1]
 
     def add_doubts(self, sliver: Sliver) -> None:
         """Count the errors of a sliver that has been crossed."""
-        channels = self._system.channels
-        self._absolute += sliver.error
-        self._earned[1] += sliver.doubts[channels.factor] * channels.peak
-        # Mass that an endless factor has not moved on would earn without end.
-        is_left = np.abs(self._system.by_channel(self.rows)) > self._absolute * channels.peak
+        system, channels = self._system, self._system.channels
+        # What an endless factor has not moved on by now would have gone, though it is not known where.
+        is_emptied = system.exits(sliver.is_endless.astype(float)) > 0
+        left = float(np.abs(self.rows[:, is_emptied]).sum(axis=1).max())
+        self._absolute += sliver.error + left
+        self.rows = np.where(is_emptied, 0.0, self.rows)
+        misplaced = sliver.doubts + left * np.abs(sliver.integrals)
+        self._earned[1] += misplaced[channels.factor] * channels.peak
+        # Any other mass that an endless factor rewards would earn without end.
+        is_left = system.by_channel(self.rows) != 0
         self._earned[1, is_left & sliver.is_endless[channels.factor]] = np.inf
 
     def reach(self, now: float) -> None:
@@ -73,13 +76,9 @@ class Record:
 
     def _error(self, channels: Floats, duration: float) -> Floats:
         """Of channels that are read at the present, for a duration of 1, or integrated over the last step."""
-        relative = self._relative + _READING_ROUNDING
-        ceilings = duration * self._system.channels.peak
-        return (
-            relative * (ceilings if self.is_signed else np.abs(channels))
-            + self._absolute * ceilings
-            + 0 * channels
-        )
+        ceilings = np.broadcast_to(duration * self._system.channels.peak, channels.shape)
+        sizes = ceilings if self.is_signed else np.abs(channels)
+        return (self._relative + _READING_ROUNDING) * sizes + self._absolute * ceilings
 
     def _note(self, means: Floats, earned: Floats) -> None:
         system, channels = self._system, self._system.channels

@@ -178,7 +178,8 @@ class Series:
     def _recipe(self, task: Task, powers: Floats, mean: int) -> Recipe:
         """The defect after term K holds v[K - i] Q[j] t^j Poisson(K - i; a t) for each i <= j.
 
-        Each of those j + 1 integrals is at most that for i = j. The norm of Q[j] is at most twice its exits.
+        Each of those j + 1 integrals is at most that for i = j. The norm of Q[j] is at most twice its exits,
+        and Q[0] comes with a times the identity.
         """
         piece, moving = task.piece, self._system.moving
         width = int(piece.degrees[:moving].max(initial=0)) + 1
@@ -186,6 +187,7 @@ class Series:
         table = _poisson(mean)
         scales = table.scales[:, :width]
         shares = (np.abs(powers) / (piece.peaks[:moving, None] + NEGLIGIBLE)).max(axis=0, initial=0)
+        shares[0] = 1
         defects = table.exceeding * (scales @ (2 * mean * shares * np.arange(1, width + 1)))
         allowed = _SHARE * task.allowed.absolute
         first = mean + width

@@ -159,6 +159,17 @@ def test_a_stiff_chain_with_many_dimensions():
     assert_holds(course.means, math.exp(-0.22) * 1e-3 / 1.001**9)
 
 
+def test_a_reward_that_varies_where_nothing_moves():
+    course = advance([(0, 0, 1, 1)], Functions(lambda t: 2 + np.sin(t)), [([1], 1)], [1, 12])
+    assert_holds(course.integrals, [2 * t + 1 - math.cos(t) for t in (1, 12)])
+
+
+def test_an_endless_hazard_leaves_nothing():
+    course = advance([(0, 1, 1, 1)], Functions(lambda t: 1 / (3 - t)), [([1, 0], 0)], [1, 3])
+    assert_holds(course.means, [2 / 3, 0], absolute=1e-13)
+    assert course.means.values[-1] == 0
+
+
 def test_errors_of_the_start_are_carried_on():
     start = Masses(np.array([[2.0, 0.0]]), 1e-6, 1e-7)
     course = advance([(0, 1, 1, 1)], Functions(lambda t: 2 * t), [([3, 0], 0)], [0, 1], start)
