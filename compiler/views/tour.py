@@ -11,7 +11,7 @@ from sojourn.compiler.ir.model import Event, Outcome, Update, Variable
 from sojourn.compiler.ir.rewriting import with_terms
 from sojourn.compiler.ir.terms import ONE, TRUE, ZERO, Term, apply, constant, substituted
 from sojourn.compiler.markov.generator import first_cuts
-from sojourn.compiler.varying.checking import _without_clock
+from sojourn.compiler.varying.checking import without_clocks
 from sojourn.compiler.varying.roots import EndlessSwitches
 from sojourn.compiler.varying.schedule import Piece, Schedule
 from sojourn.compiler.varying.skeleton import Parts
@@ -50,10 +50,9 @@ class Tour(Instance):
 
 
 def _pieces(source: Instance, horizon: float, levels: int) -> list[Piece]:
-    flat = replace(source.flat, events=list(map(_without_clock, source.flat.events)), queues=[])
     cuts = first_cuts(source, levels)
     ranges = [(low, cuts.get(i, source.high[i])) for i, low in enumerate(source.low)]
-    parts = Parts(Instance(flat, source.constants), ranges)
+    parts = Parts(without_clocks(source), ranges)
     try:
         return Schedule(parts, [], math.inf if source.period else horizon).pieces
     except EndlessSwitches:
