@@ -193,6 +193,8 @@ class Attempts:
     def _enter(
         self, method: Method, problem: Problem, task: Task, solution: Solution, is_cut_short: bool
     ) -> None:
+        if task.queries and not any(solution.answers):
+            return  # The method had nothing to add to what others have said.
         self._explanation.solution(method, solution)
         self.has_solved = True
         self.is_sliced |= problem.slice is not None
