@@ -41,8 +41,7 @@ class Block:
         self._moves = moves
         self._leaks = leaks
         self._exits = moves.exit_rates() + leaks
-        self._stages = mesh.rule.integrals(mesh.rule.points)
-        self._stages[-1] = mesh.rule.weights
+        self._stages = mesh.stages
         self._is_stiff = (mesh.widths * self._exits.max() > _STIFF) & (moves.size > 1)
 
     @property

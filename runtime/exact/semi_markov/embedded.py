@@ -58,12 +58,11 @@ def entry_chain(process: Process, level: int) -> EntryChain:
         _check_tail(episodes, mesh, occupied, times)
         spent.add(sources, occupied.node, times)
         for flow in occupied.flows:
+            chances = _total(occupied, flow.chances)
             if flow.renews:
-                ends.add(sources, flow.target, _total(occupied, flow.chances))
+                ends.add(sources, flow.target, chances)
             if flow.timer != MOVE:
-                fired[episodes.timers[flow.timer].event].add(
-                    sources, occupied.node, _total(occupied, flow.chances)
-                )
+                fired[episodes.timers[flow.timer].event].add(sources, occupied.node, chances)
     size = episodes.size
     is_folded = np.isin(np.arange(size), entries)
     whole = ends.graph(size)
@@ -80,7 +79,7 @@ def entry_chain(process: Process, level: int) -> EntryChain:
 
 def _total(occupied: Occupied, weights: Floats) -> Floats:
     """By entry. One that the mesh does not resolve may be negative; its size then shows the next level so."""
-    return np.abs(np.tensordot(weights, occupied.u))
+    return np.abs(weights.ravel() @ occupied.u.reshape(weights.size, -1))
 
 
 def _check_tail(episodes: Episodes, mesh: Mesh, occupied: Occupied, times: Floats) -> None:
@@ -105,10 +104,11 @@ class _Edges:
         ]
 
     def add(self, sources: Indices, targets: Indices | int, weights: Floats) -> None:
-        """Those of weight 0 are left out."""
-        kept = weights != 0
-        self._parts.append((sources[kept], np.broadcast_to(targets, kept.shape)[kept], weights[kept]))
+        """Edges to one target, or to one each."""
+        self._parts.append((sources, np.full(len(sources), targets), weights))
 
     def graph(self, size: int) -> Graph:
-        """Over so many nodes."""
-        return Graph.from_edges(size, *map(np.concatenate, zip(*self._parts, strict=True)))
+        """Over so many nodes, without the edges of weight 0."""
+        sources, targets, weights = map(np.concatenate, zip(*self._parts, strict=True))
+        kept = weights != 0
+        return Graph.from_edges(size, sources[kept], targets[kept], weights[kept])

@@ -28,7 +28,7 @@ _SMOOTHING = 0.02
 """A corner that has passed through a density counts for so much of what it did. It only guides a mesh."""
 _FAINTEST_CORNER = 1e-14
 """A fainter one is lost in rounding."""
-_SUM_CALLS = 4
+_SUM_CALLS = 2
 """Into NumPy, for each constant time that is added to a sum."""
 
 
@@ -51,6 +51,7 @@ class Kernel:
         self._mesh = mesh
         ends, earned = self._gathered(columns)
         is_wide = mesh.widths > 0
+        # A panel that follows a late atom may be narrower than the rounding of its age.
         is_wide[is_wide] = np.diff(np.append(mesh.starts[is_wide], mesh.end)) > 0
         edges = np.append(mesh.starts[is_wide], mesh.end)
         self.density = Curve(mesh.rule, edges, ends[is_wide] / mesh.lengths[is_wide, :, None, None])
@@ -91,7 +92,8 @@ class Kernel:
         delays = {age: smoothed * entries for age, entries in breaks.items()}
         for age, chances in self.atoms.items():
             delays[age] = delays.get(age, 0) + chances.T
-        times, sizes = zip(*_sums(breaks, delays, self._mesh.end, _FAINTEST_CORNER, 1.0), strict=True)
+        sums = _sums(breaks, delays, self._mesh.end, _FAINTEST_CORNER, most=1.0)
+        times, sizes = zip(*sums, strict=True)
         return np.array(times), np.max(sizes, axis=1)
 
     def _gathered(self, columns: list[Column]) -> tuple[Floats, Floats]:
@@ -125,14 +127,14 @@ class Kernel:
 
     def _closed(self, columns: list[Column], earned: Floats) -> Floats:
         """R at the points of `closed_rule`. A panel starts with the value at which the one before ends."""
-        rule, entries = self._mesh.rule, self._episodes.entries
+        mesh, entries = self._mesh, self._episodes.entries
         values = earned.copy()
         first = np.zeros(earned.shape[2:])
         for i, column in enumerate([*columns, None]):
             if column and not column.is_total:
                 first[:, i] = column.reward.rate[entries]
                 continue
-            values[..., i] = (rule.integrals(rule.points) / rule.weights) @ earned[..., i]
+            values[..., i] = (mesh.stages / mesh.rule.weights) @ earned[..., i]
             values[1:, :, :, i] += np.cumsum(values[:-1, -1, :, i], axis=0)[:, None]
         starts = np.concatenate([first[None], values[:-1, -1]])
         return np.concatenate([starts[:, None], values], axis=1)
@@ -144,9 +146,7 @@ def _sums(
     """Each seed's time plus any of the delays, rising, with its row times their matrices, held to `most`."""
     size = len(seeds[0.0])
     try:
-        at_once = np.abs(
-            np.linalg.inv(np.eye(size) - delays.get(0.0, 0.0) * (1 if most == math.inf else 0.5))
-        )
+        at_once = np.abs(np.linalg.inv(np.eye(size) - delays.get(0.0, 0.0)))
     except np.linalg.LinAlgError:
         raise NotCovered.at(None, "clocks of length 0 start each other without end") from None
     ages = sorted({*seeds, *delays})
@@ -156,7 +156,7 @@ def _sums(
     waiting = [(age, i, units[i], seeds[age]) for i, age in enumerate(ages) if age in seeds and age <= end]
     number = len(ages)
     while waiting:
-        cost.charge(_SUM_CALLS * (len(matrices) + 1) * cost.CALL_SECONDS / 2, "adding up constant times")
+        cost.charge(_SUM_CALLS * (len(matrices) + 1) * cost.CALL_SECONDS, "adding up constant times")
         time, _, counts, row = heapq.heappop(waiting)
         while waiting and waiting[0][0] <= time * (1 + NUDGE):
             row = row + heapq.heappop(waiting)[3]

@@ -8,7 +8,7 @@ from one level to the next can speak for the error.
 """
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -33,6 +33,8 @@ _RATIO = 3.0
 """Of a panel's ends. Against a singularity at 0, each point then gains a factor of 14."""
 _HEAD_ERROR, _HEAD_GAIN = 1e-16, 30.0
 """The share of an outcome's chance that the first panel may get wrong, and how that falls by level."""
+_USUAL_HEAD = 36
+"""So many panels before the shortest age do for any density that is bounded at 0, and are tried first."""
 _YOUNGEST, _OLDEST = 1e-280, 1e250
 """Ages are held between these multiples of a typical one, so that products with rates stay in range."""
 _MOVES_A_PANEL = 4.0
@@ -61,14 +63,15 @@ class Mesh:
     ) -> None:
         self._episodes = episodes
         self.rule = radau.rule(min(_FIRST_ORDER + 2 * level, _LAST_ORDER))
+        self.stages = _stages(len(self.rule.points))
+        """By point: the integrals up to it of the polynomials that are 1 at one point each."""
         running = np.flatnonzero(episodes.held[episodes.is_visited].any(axis=0))
         self._timers = [episodes.timers[number] for number in running]
         self.typical = [age for timer in self._timers if (age := timer.typical) > 0] or [1.0]
         """An age for each timer that runs."""
         self.fastest = float(episodes.exit_rates.max())
         self.end = self._last_age(_SCORES[-1]) if horizon is None else horizon
-        self._calm = self._last_age(LAST_SCORE) if horizon is None else horizon
-        """Later ages are so rare that the moves need no marks of their own."""
+        self._horizon = horizon
         self._head = self._first_age(soonest, _HEAD_ERROR / _HEAD_GAIN**level)
         most = int(episodes.held.sum(axis=1).max())
         fineness = (1 + level**2 / 8) * math.sqrt(max(1, most / _FEW_COPIES))
@@ -128,7 +131,7 @@ class Mesh:
         shortest = min(soonest, *self.typical, next(span.end for span in spans if not span.is_instant))
         shortest = min(shortest, 1 / self.fastest) if self.fastest else shortest
         shares = _RATIO ** -np.arange(math.log(_YOUNGEST) / -math.log(_RATIO))
-        for count in (len(shares) // 16, len(shares)):
+        for count in (_USUAL_HEAD, len(shares)):
             chances = np.zeros(count)
             for timer in self._timers:
                 if isinstance(timer.law, Density):
@@ -152,7 +155,9 @@ class Mesh:
             marks = self._marks[number]
             families.append(marks[marks >= self._head] - span.start)
         if self.fastest:
-            families += self._marks_of_moves(length, min(length, self._calm - span.start))
+            # Past the usual last score, ages are so rare that coarse marks will do for the moves.
+            calm = self._horizon or self._last_age(LAST_SCORE)
+            families += self._marks_of_moves(length, min(length, calm - span.start))
         return _evenly(families, length, fineness)
 
     @cached_property
@@ -208,6 +213,12 @@ class Mesh:
                 masses[part] = shape * ((within - before) / shape.sum())
             before = within
         return survival, masses
+
+
+@cache
+def _stages(order: int) -> Floats:
+    rule = radau.rule(order)
+    return np.vstack([rule.integrals(rule.points[:-1]), rule.weights])
 
 
 def _last_age(timer: Timer, score: float) -> float:

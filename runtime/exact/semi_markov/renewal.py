@@ -33,8 +33,10 @@ _SURE_CORNER = 1e-4
 """A panel always ends at a corner of this size, and at a fainter one only if it must."""
 _MOST_GROWTH = 4.0
 """Of a panel's width, from one to the next."""
-_NOISE = 20 * EPSILON
-"""In a panel's last terms, for each episode that it spans."""
+_CORNER_POWER, _LEAST_SHARE = 4, 1e-3
+"""Past a corner, the error falls as about this power of the width. No panel is cut to a smaller share."""
+_NOISE, _MOST_NOISE = 20 * EPSILON, 1e-3
+"""In a panel's last terms, for each episode that it spans, and in all."""
 _BATCH = 16
 """Times whose integrals are taken at once."""
 _STEP = "solving a renewal equation"
@@ -118,37 +120,41 @@ class Renewal:
         return np.asarray(np.tensordot(self.chances[is_begun], values))
 
     def _march(self, horizon: float) -> None:
+        """A corner is much like the one before, so the panel after it is tried at the width that did then."""
         corners, sizes = self.kernel.corners()
+        sure = np.append(corners[sizes >= _SURE_CORNER], math.inf)
         edges = [0.0]
         values = np.zeros((1, len(self._rule.points), *self.kernel.within.values.shape[2:]))
-        width = fresh = self._typical_age()
-        is_fresh = True
+        width = after_a_corner = self._typical_age()
+        is_at_a_corner = True
         while edges[-1] < horizon:
             start = edges[-1]
-            ahead = slice(*np.searchsorted(corners, [start * (1 + _NARROWEST), start + width], "right"))
-            sure = corners[ahead][sizes[ahead] >= _SURE_CORNER]
-            end = sure[0] if len(sure) else start + width
-            end = horizon if end > horizon * (1 - _NARROWEST) else end
-            if len(edges) > len(values):
+            corner = sure[np.searchsorted(sure, start * (1 + _NARROWEST), "right")]
+            end = min(corner, start + width)
+            edges.append(horizon if end > horizon * (1 - _NARROWEST) else float(end))
+            if len(edges) - 1 > len(values):
                 values = np.concatenate([values, np.zeros_like(values)])
             while True:
-                trial = Curve(self._rule, np.array([*edges, end]), values[: len(edges)])
-                excess = self._collocate(trial)
-                if excess <= 1 or end - start <= _NARROWEST * start:
+                self._curve = Curve(self._rule, np.array(edges), values[: len(edges) - 1])
+                excess = self._collocate(self._curve)
+                if excess <= 1 or edges[-1] - start <= _NARROWEST * start:
                     break
-                inside = slice(ahead.start, np.searchsorted(corners, end * (1 - _NARROWEST)))
-                if sizes[inside].max(initial=0.0) > self.accuracy.tolerance:
-                    end = corners[inside][sizes[inside].argmax()]
-                else:
-                    end = start + (end - start) * min(0.5, max(excess**-0.25, 1e-3))
-            edges.append(float(end))
+                edges[-1] = self._earlier_end(start, edges[-1], excess, corners, sizes)
             growth = min(_MOST_GROWTH, (excess + EPSILON) ** (-1 / self.accuracy.order))
-            width = max((end - start) * growth, _NARROWEST * end)
-            if is_fresh:
-                fresh = width / 2 if excess > _UNFELT else width
-            is_fresh = bool(len(sure) and end == sure[0])
-            width = fresh if is_fresh else width
-        self._curve = Curve(self._rule, np.array(edges), values[: len(edges) - 1])
+            width = max((edges[-1] - start) * growth, _NARROWEST * edges[-1])
+            if is_at_a_corner:
+                after_a_corner = width / 2 if excess > _UNFELT else width
+            is_at_a_corner = edges[-1] == corner
+            if is_at_a_corner:
+                width = max(after_a_corner, _NARROWEST * edges[-1])
+
+    def _earlier_end(self, start: float, end: float, excess: float, corners: Floats, sizes: Floats) -> float:
+        """For a panel that was too wide: the greatest corner inside it, if there is one."""
+        is_inside = (corners > start * (1 + _NARROWEST)) & (corners < end * (1 - _NARROWEST))
+        if sizes[is_inside].max(initial=0.0) > self.accuracy.tolerance:
+            return float(corners[is_inside][sizes[is_inside].argmax()])
+        share = min(0.5, max(excess ** (-1 / _CORNER_POWER), _LEAST_SHARE))
+        return start + (end - start) * share
 
     def _typical_age(self) -> float:
         """The end of the panel that holds most of k."""
@@ -195,7 +201,7 @@ class Renewal:
         shares = np.minimum(1, width / np.diff(self.kernel.density.edges))[:, None]
         chance = float((masses * shares / np.maximum(masses.max(axis=0), VANISHING)).max())
         episodes = 1 + abs(values[-1, :, -1] - values[0, :, -1]).max()
-        allowed = self.accuracy.tolerance / chance + min(_NOISE * episodes, 1e-3)
+        allowed = self.accuracy.tolerance / chance + min(_NOISE * episodes, _MOST_NOISE)
         excess = float((last_terms / np.maximum(np.abs(values).max(axis=0), self.accuracy.floors)).max())
         return excess / allowed if math.isfinite(excess) else math.inf
 
