@@ -10,12 +10,16 @@ from sojourn.compiler.ir.distributions.constant import Constant, constant
 from sojourn.compiler.ir.distributions.exponential import Exponential, exponential
 from sojourn.compiler.ir.operators import whole
 from sojourn.compiler.ir.variates import Variates
-from sojourn.grammar.base.array_types import Floats, Longs
+from sojourn.grammar.base.array_types import Flags, Floats, Longs
 
 MOST_ERLANG_PHASES = 200
 """Each phase multiplies the states, so an Erlang time with more is integrated over like any other."""
 _LARGE_SHAPE = 1e4
 """Above this, SciPy's incomplete gamma function loses digits."""
+_EARLY = 4.0
+"""It does so from about this many standard deviations before the mean."""
+_LAGUERRE_POINTS = 30
+"""They integrate the density's fall from such a time, which is nearly exponential, to rounding."""
 
 
 def gamma(mean: float, scv: float) -> "Gamma | Constant | Exponential":
@@ -121,6 +125,29 @@ class _NarrowGamma(Gamma):
     The cube root has about the mean 1 - 1 / (9 shape) and the variance 1 / (9 shape), if the time has mean 1
     (Wilson and Hilferty, 1931). The scores only place the quadrature's points: the weights are exact.
     """
+
+    def cdf(self, times: Floats) -> Floats:
+        """At early times, by Gauss-Laguerre quadrature of the density, scaled by Stirling's series."""
+        chances = super().cdf(times)
+        is_early = self._is_early(times)
+        early = times[is_early, None]
+        slopes = (self.shape - 1) / early - 1 / self.scale
+        points, weights = np.polynomial.laguerre.laggauss(_LAGUERRE_POINTS)
+        peak = math.sqrt(self.shape / (2 * math.pi)) * math.exp(-1 / (12 * self.shape)) / self.mean
+        chances[is_early] = (
+            peak * (np.exp(self.log_density(early - points / slopes) + points) / slopes) @ weights
+        )
+        return chances
+
+    def survival(self, times: Floats) -> Floats:
+        chances = super().survival(times)
+        is_early = self._is_early(times)
+        chances[is_early] = 1 - self.cdf(times[is_early])
+        return chances
+
+    def _is_early(self, times: Floats) -> Flags:
+        """Before half the mean the chance underflows in any case."""
+        return (times > self.mean / 2) & (times < self.mean * (1 - _EARLY / math.sqrt(self.shape)))
 
     def time_at(self, scores: Floats) -> Floats:
         return self.mean * (1 - 1 / (9 * self.shape) + scores / (3 * math.sqrt(self.shape))) ** 3

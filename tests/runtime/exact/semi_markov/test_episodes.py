@@ -67,6 +67,17 @@ def test_age_replacement_under_each_time(life, survival, corners):
     assert_right(result["renewals"], survival(age) / cycle, known_to=1e-12)
 
 
+def test_the_early_tail_of_a_very_narrow_gamma_life():
+    result = exactly(replacement("gamma(mean = 1, scv = 1e-8)", 0.9995))
+    with mp.workdps(30):
+        shape = mp.mpf(10) ** 8
+        factor = shape * mp.log(shape) - mp.loggamma(shape)
+        early = mp.quad(
+            lambda t: mp.exp(factor + (shape - 1) * mp.log(t) - shape * t), [0.9985, 0.9993, 0.9995]
+        )
+    assert_right(result["failures"], early / 0.9995, known_to=1e-10)
+
+
 @pytest.mark.parametrize("scale", [30, 1e-4])
 def test_a_standby_whose_clocks_outlive_each_other(scale):
     """Weibull times of one shape race as exponential ones do."""

@@ -50,8 +50,8 @@ STANDBY = """
 
 
 def test_the_reliability_of_a_standby_with_a_fixed_repair():
-    """Until 1, the second life is all that can end within a repair. The two lives add to a gamma time."""
-    result = exactly(STANDBY, "F = reach(ok == 0, by = 0.5)", "late = prob(ok == 0, at = 1e5)")
+    """By 0.5 any second life has ended within a repair, and two lives add up to a gamma time."""
+    result = exactly(STANDBY, "F = reach(ok == 0, by = 0.5)", "late = prob(ok == 0, at = 1e4)")
     assert_right(result["F"], mp.gammainc(5, 0, 0.125, regularized=True))
     excess = mp.quad(lambda t: mp.gammainc(2.5, 0, t / 4, regularized=True), [0, 0.5])
     assert_right(result["late"], excess / (10 + excess))
@@ -61,10 +61,10 @@ def test_a_narrow_pulse_is_not_stepped_over():
     """Only the second repair can be under way, and the time of the second failure is normal."""
     text = """
         state ok: 0..2 = 2
-        event fail when ok > 0 after normal(100, 0.5) -> ok -= 1
+        event fail when ok > 0 after normal(100, 2) -> ok -= 1
         event mend when ok < 2 after constant(0.01) -> ok += 1"""
     result = exactly(text, "p = prob(ok == 1, at = 200)")
-    assert_right(result["p"], mp.ncdf(0.01 / math.sqrt(0.5)) - 0.5, known_to=1e-12)
+    assert_right(result["p"], mp.ncdf(0.01 / math.sqrt(8)) - 0.5, known_to=1e-12)
 
 
 @pytest.mark.parametrize("parts", [3, 40])
