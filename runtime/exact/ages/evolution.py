@@ -20,8 +20,6 @@ from sojourn.grammar.base.array_types import Floats
 
 _TAYLOR_NORM, _TAYLOR_TERMS = 1 / 32, 8
 """At this norm, so many terms of the exponential series leave less than rounding."""
-_LEAST_STEPS = 8
-"""To any time, so that the fast moves at the start have died out well before it."""
 _POLES = 6
 """Of the Padé approximant [5 / 6] of exp(z), which has the order 11 (Hairer and Wanner, 1996)."""
 _FACTORING_SECONDS = 2e-9
@@ -46,9 +44,8 @@ def generator_of(rates: Any) -> Any:
     return rates - sparse.diags_array(rates.sum(axis=1))
 
 
-def propagator(generator: Any, time: float, step: float, states: Indices, uses: int = 1) -> Propagator:
-    """The cheaper one for so many uses. `step` must resolve every rhythm, and `states` labels the nodes."""
-    steps = _LEAST_STEPS + math.ceil(time / step)
+def propagator(generator: Any, time: float, steps: int, states: Indices, uses: int = 1) -> Propagator:
+    """The cheaper one for so many uses. `steps` must resolve every rhythm, and `states` labels the nodes."""
     sizes = np.bincount(states).astype(float)
     solving = _SOLVING_SECONDS * (sizes**2).sum() + 3 * cost.CALL_SECONDS
     by_steps = _POLES / 2 * (_FACTORING_SECONDS * (sizes**3).sum() + uses * steps * solving)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ _EDGE_SECONDS = 4e-7
 """To write out an edge with its phases, and to sort it into the matrices."""
 _STAGE_SECONDS = 0.015
 """For the calls that any stage takes, however small."""
+_FIRST_STEPS, _WIDTHS_A_STEP = 4, 4.0
+"""At a fineness of 1: the steps in which the fast moves at the start die out, and the length of the others."""
 _USUAL_ORDER = 20
 """That a fitted constant needs for six digits, if the other times are of its own scale."""
 _SQUARING_RATIO = 12.0
@@ -48,14 +51,14 @@ class Ladder:
     The time of the `exact` event is not fitted. With a `shape`, the stages are QBDs.
     """
 
-    def __init__(self, sketch: Sketch, exact: int | None, shape: Repeating | None) -> None:
+    def __init__(self, sketch: Sketch, exact: int | None, shape: Repeating | None, is_timed: bool) -> None:
         self._sketch = sketch
         self._shape = shape
         self.cuts = cut_for(shape) if shape else sketch.cuts
         self._space: StateSpace | None = None if shape else sketch.process.space
         self._stages: dict[int, Stage] = {}
         self._known: dict[int, dict[int, Fit]] = {}
-        self.rungs = _rungs(sketch, [event for event in sketch.held if event != exact])
+        self.rungs = _rungs(sketch, [event for event in sketch.held if event != exact], is_timed)
         self._foresee()
 
     def misfits(self, rung: Rung) -> list[float]:
@@ -73,7 +76,7 @@ class Ladder:
         return rung.degree in self._stages
 
     def stage(self, rung: Rung) -> Stage:
-        """The model under the rung's fits. The steps in time shrink as well, so a window tests them too."""
+        """The model under the rung's fits."""
         if not self.has_stage(rung):
             sketch = self._sketch
             cost.foresee(self._least_seconds(rung), "a finer fit")
@@ -84,9 +87,18 @@ class Ladder:
             )
             process = Process(space, limits.STATES)
             cost.charge(_STAGE_SECONDS + _EDGE_SECONDS * len(process.graph.targets), "a finer fit")
-            step = 4 * min(sketch.widths.values()) / math.sqrt(rung.degree)
-            self._stages[rung.degree] = Stage(process, self._shape, step)
+            self._stages[rung.degree] = Stage(process, self._shape, partial(self._steps, rung))
         return self._stages[rung.degree]
+
+    def _steps(self, rung: Rung, time: float) -> int:
+        """Steps in time shrink from rung to rung, so that a window tests them too.
+
+        They must keep pace with the order of a bounded time, whose kinks they would otherwise round off.
+        """
+        sketch = self._sketch
+        bounded = [order / 2 for event, order in rung.orders.items() if sketch.length(event) < math.inf]
+        fineness = max([math.sqrt(rung.degree), *bounded])
+        return math.ceil(fineness * (_FIRST_STEPS + time / min(sketch.widths.values()) / _WIDTHS_A_STEP))
 
     def _fits(self, rung: Rung) -> dict[int, Fit]:
         if rung.degree not in self._known:
@@ -124,20 +136,28 @@ class Ladder:
 
 def is_better_exact(sketch: Sketch, event: int) -> bool:
     """Whether one exponential over all the states of a constant's life costs less than its fit in each."""
-    order = max(_USUAL_ORDER, 2 * _least_order(sketch, event))
+    order = max(_USUAL_ORDER, 2 * _least_order(sketch, event, is_timed=False))
     return bool(_SQUARING_RATIO * np.count_nonzero(sketch.held[event]) ** 2 < order**3)
 
 
-def _least_order(sketch: Sketch, event: int) -> float:
-    """Polynomials of order p see nothing finer than about 1 / 2p of a bounded time, so no rhythm may be."""
+def _least_order(sketch: Sketch, event: int, is_timed: bool) -> float:
+    """Polynomials of order p see nothing finer than about 1 / 2p of a bounded time, so no rhythm may be.
+
+    A move that is quicker than that is as good as instant to them. It could then hide a tie between two sharp
+    clocks, or a jump at the time that is asked.
+    """
     length = sketch.length(event)
     others = [width for other, width in sketch.widths.items() if other != event]
+    if event in sketch.sharp and (is_timed or len(sketch.sharp) > 1):
+        others.append(1 / sketch.fastest)
     return length / min(others, default=math.inf) / 2 if length < math.inf else 0.0
 
 
-def _rungs(sketch: Sketch, events: list[int]) -> list[Rung]:
+def _rungs(sketch: Sketch, events: list[int], is_timed: bool) -> list[Rung]:
     """Each time climbs from its own least degree. No order leaps, since the cost of a stage would."""
-    degrees = [[each for each in _DEGREES if each >= _least_order(sketch, event)] for event in events]
+    degrees = [
+        [each for each in _DEGREES if each >= _least_order(sketch, event, is_timed)] for event in events
+    ]
     rungs: list[Rung] = []
     for degree, *own in zip(_DEGREES, *degrees, strict=False):
         orders = {event: sketch.family(event).order_at(each) for event, each in zip(events, own, strict=True)}

@@ -6,6 +6,7 @@ nodes move by Q during a life of length T, that step is exp(Q T) Δ + W L, where
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ from sojourn.runtime.exact.ages.evolution import exponential, generator_of, prop
 
 _SAME_TIME = 1e-12
 """Relative. A time so near to a multiple of the constant is that multiple, and sees its firing."""
+
+Steps = Callable[[float], int]
+"""Into how many steps a stretch of time is cut."""
 
 
 class Usage(NamedTuple):
@@ -67,7 +71,7 @@ def placed(block: Floats, rows: Indices, columns: Indices, size: int) -> Any:
     return sparse.csr_array((entries.data, (rows[entries.row], columns[entries.col])), (size, size))
 
 
-def run(process: Process, start: Floats, time: float, step: float) -> tuple[Floats, Usage]:
+def run(process: Process, start: Floats, time: float, steps: Steps) -> tuple[Floats, Usage]:
     """Where the process is at a time, and its usage until then. An exact clock must tick from 0 on."""
     nodes = reachable(process.steps(), start != 0)
     generator = generator_of(process.graph.matrix()[nodes][:, nodes])
@@ -79,7 +83,7 @@ def run(process: Process, start: Floats, time: float, step: float) -> tuple[Floa
         ticks = math.floor(time / length * (1 + _SAME_TIME))
         time = max(time - ticks * length, 0.0)
         if ticks:
-            advance = propagator(generator, length, step, states, ticks)
+            advance = propagator(generator, length, steps(length), states, ticks)
             chances = clock.firing_chances(clock.started)
         for _ in range(ticks):
             reached[nodes], spent = advance(reached[nodes])
@@ -87,7 +91,7 @@ def run(process: Process, start: Floats, time: float, step: float) -> tuple[Floa
             usage.fired[clock.started] += reached[clock.started]
             reached = reached * ~clock.started + reached[clock.started] @ chances
     if time:
-        reached[nodes], spent = propagator(generator, time, step, states)(reached[nodes])
+        reached[nodes], spent = propagator(generator, time, steps(time), states)(reached[nodes])
         usage.spent[nodes] += spent
     return reached, usage
 

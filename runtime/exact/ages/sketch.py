@@ -65,7 +65,10 @@ class Sketch:
         """For each general clock that ever runs, by node: how many copies hold progress, or at least."""
         self.has_bounded_times = any(self.length(event) < math.inf for event in self.held)
         self._families: dict[int, Family] = {}
-        self._sharp = [event for event in self.held if self._is_sharp(event)]
+        self.sharp = [event for event in self.held if self._is_sharp(event)]
+        """The events whose times are constant, picked, or nearly constant."""
+        self.fastest = float(self.process.graph.exit_rates().max())
+        """The highest rate at which any node is left."""
 
     def refusal(self, reason: str) -> NotCovered:
         """Names the clocks that overlap, and adds why fitted phases are no way out."""
@@ -97,11 +100,11 @@ class Sketch:
         starts two. Copies of one clock may tie, as it does not matter which fires first. Two that never stop
         keep whatever offset they began with.
         """
-        for pair in itertools.combinations_with_replacement(self._sharp, 2) if len(self._sharp) > 1 else ():
+        for pair in itertools.combinations_with_replacement(self.sharp, 2) if len(self.sharp) > 1 else ():
             if self._start_together(*pair) and not self._ends_well_before(*sorted(pair, key=self.length)):
                 return True
         inside = ~self.process.beyond
-        are_few = np.less(sum(self.held[event] for event in self._sharp), 2) & inside
+        are_few = np.less(sum(self.held[event] for event in self.sharp), 2) & inside
         return not can_reach(self.process.graph, are_few)[inside].all()
 
     def steady_constants(self) -> list[int]:
@@ -122,8 +125,8 @@ class Sketch:
         if request.time is None and not request.start:
             return
         moves = self._moves
-        sharp = [event for event in self._sharp if event != exact]
-        is_pinned = bool(sharp) and any(self.held[event][moves.start != 0].any() for event in self._sharp)
+        sharp = [event for event in self.sharp if event != exact]
+        is_pinned = bool(sharp) and any(self.held[event][moves.start != 0].any() for event in self.sharp)
         if request.kind == "at" and request.events is not None:
             may_jump = self.has_bounded_times
         elif not is_pinned or request.start:
@@ -154,8 +157,7 @@ class Sketch:
     def family(self, event: int) -> Family:
         """The fits of the event's time."""
         if event not in self._families:
-            fastest = self.process.graph.exit_rates().max() / self.speeds(event)[0]
-            family = family_of(self.instance.laws[event], fastest)
+            family = family_of(self.instance.laws[event], self.fastest / self.speeds(event)[0])
             if family is None:
                 label = self.instance.flat.events[event].label
                 raise NotCovered.at(
@@ -193,7 +195,7 @@ class Sketch:
         law = self.instance.laws[long]
         least = (law.support if isinstance(law, Density) else law.atoms)[0] / self.speeds(long)[-1]
         firings = self._moves.events == short
-        passes_on = self.process.firings or any(self._starting(event)[firings].any() for event in self._sharp)
+        passes_on = self.process.firings or any(self._starting(event)[firings].any() for event in self.sharp)
         return self._is_steady(short) and not passes_on and _CLEAR_RATIO * self.length(short) <= least
 
     def _running(self, event: int) -> Indices:

@@ -88,7 +88,7 @@ class Ages:
         self._left = min(cost.remaining(), _MOST_SECONDS)
         self._spent = 0.0
         self._raises = 0
-        self._ladders: dict[tuple[int | None, bool], Ladder] = {}
+        self._ladders: dict[tuple[int | None, bool, bool], Ladder] = {}
         self.states: int | None = None
         """The size of the largest process that was solved."""
 
@@ -135,9 +135,10 @@ class Ages:
         exact = self._exact_clock(request)
         sketch.check_jumps(request, exact)
         shape = sketch.shape if request.kind == "steady" else None
-        key = (exact, shape is not None)
+        is_timed = request.time is not None or bool(request.start)
+        key = (exact, shape is not None, is_timed)
         if key not in self._ladders:
-            self._ladders[key] = Ladder(sketch, exact, shape)
+            self._ladders[key] = Ladder(sketch, exact, shape, is_timed)
         if shape is None and sketch.process.space.beyond is not None:
             self._ladders[key].recut(self._by_the_sketch(request)[1])
         return _Series(request, self._ladders[key])

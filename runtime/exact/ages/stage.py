@@ -15,7 +15,7 @@ from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.exact.ages.convergence import Reading
 from sojourn.runtime.exact.ages.elimination import time_spent
 from sojourn.runtime.exact.ages.levels import Levels
-from sojourn.runtime.exact.ages.lives import Embedded, Usage, run
+from sojourn.runtime.exact.ages.lives import Embedded, Steps, Usage, run
 from sojourn.runtime.exact.finite.solver import Horizon, horizon_of
 from sojourn.runtime.exact.rewards import Rewards
 from sojourn.runtime.exact.unbounded.repetition import Repeating
@@ -44,14 +44,14 @@ class _Passage(NamedTuple):
 class Stage:
     """Reads requests off one process. It keeps each solution, for later requests.
 
-    With a `shape` it is a QBD, and answers only for the long run. `step` is a time that shows every rhythm.
+    With a `shape` it is a QBD, and answers only for the long run.
     """
 
-    def __init__(self, process: Process, shape: Repeating | None, step: float) -> None:
+    def __init__(self, process: Process, shape: Repeating | None, steps: Steps) -> None:
         self.process = process
         self._rewards = Rewards(process)
         self._levels = Levels(self._rewards, shape) if shape else None
-        self._step = step
+        self._steps = steps
         self._states = np.asarray(process.states)
         self._passages: dict[tuple[object, ...], _Passage] = {}
         self._evolved: dict[tuple[object, ...], tuple[Floats, Usage]] = {}
@@ -134,7 +134,7 @@ class Stage:
         key = (request.target, request.avoid, request.start, request.time)
         if key not in self._evolved:
             time = request.time - request.start
-            self._evolved[key] = run(self.process.stopped_at(stops), self._start(request), time, self._step)
+            self._evolved[key] = run(self.process.stopped_at(stops), self._start(request), time, self._steps)
         reached, usage = self._evolved[key]
         reward = self._rewards.of(request, target)
         lost = float(abs(reached[self.process.beyond].sum())) * self._at_stake(reward)
@@ -154,7 +154,7 @@ class Stage:
         avoid = self._rewards.region(request.avoid)
         if (avoid & self._rewards.region(request.target)).any():
             raise NotCovered.at(None, "a target is to be avoided until it counts")
-        return run(self.process.stopped_at(avoid), self.process.start, request.start, self._step)[0]
+        return run(self.process.stopped_at(avoid), self.process.start, request.start, self._steps)[0]
 
     def _at_stake(self, reward: Reward) -> float:
         """What a unit of chance at the cut-offs may stand for: as many levels again of the largest reward."""
