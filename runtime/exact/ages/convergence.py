@@ -21,6 +21,9 @@ _LATER_SHARE = 0.45
 """Of the spread, for the later half. An error like 1 / order, as at a kink, gives 0.41, and a drift 0.5."""
 _MARGIN = 2.0
 """An error like 1 / order is as large as the spread itself."""
+_LATER_MARGIN, _LEAST_MARGIN = 2.5, 0.5
+"""For bounded times, whose fits gain evenly, and answers that all move one way. An error like 1 / order is
+2.41 times the later half's spread. A share of the whole spread is kept, for a term that gains more slowly."""
 _ROUNDING = 1e-11
 """Relative. Signed rates cancel, so answers that agree this well differ only by their rounding."""
 _WAIT_SPREAD = 0.1
@@ -39,11 +42,10 @@ class Reading(NamedTuple):
 
 
 class Limit(NamedTuple):
-    """The best of the answers, with the positions of its window."""
+    """The best of the answers, with its position."""
 
     value: float
     error: float
-    first: int
     last: int
 
 
@@ -56,15 +58,18 @@ def window_start(misfits: Sequence[Sequence[float]]) -> int | None:
     return None
 
 
-def limit(readings: Sequence[Reading], misfits: Sequence[Sequence[float]]) -> Limit | None:
-    """The answer with the least error, or None if no window shows convergence."""
-    limits = [_limit_at(readings, misfits, last) for last in range(len(readings))]
+def limit(readings: Sequence[Reading], misfits: Sequence[Sequence[float]], is_even: bool) -> Limit | None:
+    """The answer with the least error, or None if no window shows convergence.
+
+    `is_even` if all the fits are of bounded times.
+    """
+    limits = [_limit_at(readings, misfits[: last + 1], is_even) for last in range(len(readings))]
     return min(filter(None, limits), key=lambda each: each.error, default=None)
 
 
-def _limit_at(readings: Sequence[Reading], misfits: Sequence[Sequence[float]], last: int) -> Limit | None:
-    """The steps after the window count towards the spread too, so none can contradict the answer."""
-    first = window_start(misfits[: last + 1])
+def _limit_at(readings: Sequence[Reading], misfits: Sequence[Sequence[float]], is_even: bool) -> Limit | None:
+    """For the window that ends with `misfits`. Later readings count too, so that none can contradict it."""
+    first, last = window_start(misfits), len(misfits) - 1
     if first is None:
         return None
     value, wait, lost = readings[last]
@@ -72,7 +77,10 @@ def _limit_at(readings: Sequence[Reading], misfits: Sequence[Sequence[float]], l
     distances = np.abs(values - value)
     spread = distances.max()
     rounding = _ROUNDING * abs(value)
-    is_gaining = distances[(last - first + 1) // 2 :].max() <= max(_LATER_SHARE * spread, rounding)
-    if not (is_gaining and np.abs(waits - wait).max() <= _WAIT_SPREAD * wait):
+    later = distances[(last - first + 1) // 2 :].max()
+    if later > max(_LATER_SHARE * spread, rounding) or np.abs(waits - wait).max() > _WAIT_SPREAD * wait:
         return None
-    return Limit(value, float(_MARGIN * spread + rounding + lost), first, last)
+    error = _MARGIN * spread
+    if is_even and len(np.unique(np.sign(np.diff(values)))) == 1:
+        error = max(_LATER_MARGIN * later, _LEAST_MARGIN * spread)
+    return Limit(value, float(error + rounding + lost), last)

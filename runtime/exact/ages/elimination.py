@@ -25,8 +25,10 @@ _UNDECIDED = 1e-17
 """Logarithmic reduction stops when the paths that have not come down yet have less weight than this."""
 _PROPORTIONAL = 1e-12
 """Relative. Rates that are products of the same chances keep their proportions to within this."""
-_USUAL_DOUBLINGS = 7
-"""At a load of 0.7. The work is not begun unless these can be paid for."""
+_DOUBLING_FLOPS = 17
+"""Of one step of logarithmic reduction, over the cube of the phases."""
+USUAL_REDUCTION_FLOPS = 7 * _DOUBLING_FLOPS
+"""Of all its steps, at a load of 0.7. The work is not begun unless these can be paid for."""
 _MOST_DOUBLINGS = 50
 """A stable queue comes down long before it has climbed 2^50 blocks."""
 
@@ -145,8 +147,7 @@ def returning_rates(down: Floats, local: Floats, up: Floats) -> Floats:
     down, up, entries = _by_entries(down, up)
     size, few = down.shape
     step = f"solving a QBD with {size:,} phases"
-    doubling = 17 * few**3 / cost.DENSE_FLOPS
-    cost.foresee(_USUAL_DOUBLINGS * doubling, step)
+    cost.foresee(USUAL_REDUCTION_FLOPS * few**3 / cost.DENSE_FLOPS, step)
     cost.charge((3 * size**3 + 8 * size**2 * few) / cost.DENSE_FLOPS, step)
     steps = np.hstack([down, up])
     falls, rises = np.hsplit(entries @ inverse(with_diagonal(local, steps.sum(axis=1))) @ steps, 2)
@@ -155,7 +156,7 @@ def returning_rates(down: Floats, local: Floats, up: Floats) -> Floats:
         if np.abs(undecided).max() < _UNDECIDED:
             returning: Floats = up @ descent @ entries
             return returning
-        cost.charge(doubling, step)
+        cost.charge(_DOUBLING_FLOPS * few**3 / cost.DENSE_FLOPS, step)
         twice = np.hstack([falls @ falls, rises @ rises])
         pivot = with_diagonal(falls @ rises + rises @ falls, twice.sum(axis=1))
         falls, rises = np.hsplit(np.linalg.solve(pivot, twice), 2)

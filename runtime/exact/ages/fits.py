@@ -20,6 +20,9 @@ _MISFIT_POWER = 5
 """A bounded time has the misfit p^-5 at the order p. The answers gain from p^-1 to far more than that."""
 _DEGREE_POWER = 7
 """At degree d, an unbounded time is fitted to d^-7. Each of its phases gains more, so it leads."""
+_RARE = 0.01
+"""A time with less chance of beating the fastest move is fitted more finely, in proportion: rare failures
+turn on its very shortest values."""
 FINEST_MISFIT = 1e-12
 """The smaller eigenvalues of a Hankel operator are rounding."""
 _PANEL_POINTS = 10
@@ -54,6 +57,8 @@ class Polynomial:
 
     law: GeneralLaw
     length: float
+    finest = range(0)
+    """No order is beyond improvement."""
 
     def order_at(self, degree: int) -> int:
         """The number of phases at this step of the refinement."""
@@ -117,17 +122,21 @@ class Balanced:
         floor = max(unresolved, FINEST_MISFIT)
         values = values[np.abs(values) > floor * law.mean / 100]
         self._sizes = np.abs(values)
-        self._misfits = np.maximum(np.cumsum(self._sizes[::-1])[::-1] / law.mean, floor)
+        self._misfits = np.maximum(np.append(np.cumsum(self._sizes[::-1])[::-1], 0) / law.mean, floor)
         """By order, from 0."""
+        self.finest = range(max(2, int(self._misfits.argmin())), len(values) + 1)
+        """The orders whose misfits are no more than the rounding in making them."""
         basis = vectors[:, ranks[: len(values)]] * roots[:, None] / np.sqrt(self._sizes)
         signs = np.sign(values)
         self._flow = -(basis.T @ _density(law, sums.ravel()).reshape(sums.shape) @ basis) * signs
         self._ones = survival @ basis
         self._start = self._ones * signs
+        self._best_chance = self._chance_to_win(len(values))
 
     def order_at(self, degree: int) -> int:
         """The number of phases at this step of the refinement."""
-        wanted = max(float(degree) ** -_DEGREE_POWER, self._misfits[-1])
+        rarity = min(1.0, abs(self._best_chance) / _RARE)
+        wanted = max(rarity * float(degree) ** -_DEGREE_POWER, self._misfits[-1])
         return max(2, int(np.argmax(self._misfits <= wanted)))
 
     def fit(self, order: int) -> Fit:
@@ -142,7 +151,7 @@ class Balanced:
         units = 1 / np.sqrt(self._sizes[:order])
         conditions = np.array(moments)
         start = start + units * np.linalg.lstsq(conditions * units, wanted - conditions @ start)[0]
-        race = abs(self._chance_to_win(order) - self._chance_to_win(len(self._ones)))
+        race = abs(self._chance_to_win(order) - self._best_chance)
         return Fit(_as_phases(start, flow, ones), max(float(self._misfits[order]), race))
 
     def _chance_to_win(self, order: int) -> float:
@@ -155,16 +164,19 @@ Family = Polynomial | Balanced
 
 
 def family_of(law: Law, fastest: float) -> Family | None:
-    """None for a time that no few phases fit: one with a power tail, or that may be 0, or is very narrow."""
+    """None for a time that no few phases fit: one with a power tail, or that is extremely narrow or wide."""
     assert isinstance(law, GeneralLaw)
     if not isinstance(law, Density):
-        return Polynomial(law, law.atoms[-1]) if law.atoms[0] > 0 else None
+        return Polynomial(law, law.atoms[-1])
     if law.support[1] < math.inf:
         return Polynomial(law, law.support[1])
     if law.breaks or law.tail_index < math.inf:
         return None
     edges = _panel_edges(law)
-    return Balanced(law, edges, fastest) if edges is not None else None
+    if edges is None:
+        return None
+    family = Balanced(law, edges, fastest)
+    return family if family.finest else None
 
 
 def _panel_edges(law: Density) -> Floats | None:

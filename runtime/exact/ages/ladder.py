@@ -1,8 +1,9 @@
 """The choices of fits through which a model is refined, what they would cost, and their stages."""
 
 import copy
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ from sojourn.compiler.markov.process import Process
 from sojourn.grammar.base import cost, limits
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.exact.ages.convergence import window_start
-from sojourn.runtime.exact.ages.fits import Fit
+from sojourn.runtime.exact.ages.elimination import USUAL_REDUCTION_FLOPS
+from sojourn.runtime.exact.ages.fits import Family, Fit
 from sojourn.runtime.exact.ages.levels import cut_for
 from sojourn.runtime.exact.ages.sketch import Sketch, with_phases
 from sojourn.runtime.exact.ages.stage import Stage
@@ -23,6 +25,8 @@ from sojourn.runtime.exact.unbounded.repetition import Repeating
 
 _DEGREES = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 28, 34, 40, 48, 56, 68, 80, 96, 112, 136, 160)
 """Each fourth is twice as high."""
+_FINEST_RUNGS = 4
+"""So many, on which no time can be fitted any better, make a last window."""
 _FLOPS_A_CUBE = 6.0
 """To eliminate a state, over the cube of the number of its nodes."""
 _EDGE_SECONDS = 4e-7
@@ -30,7 +34,7 @@ _EDGE_SECONDS = 4e-7
 _STAGE_SECONDS = 0.015
 """For the calls that any stage takes, however small."""
 _FIRST_STEPS, _WIDTHS_A_STEP = 4, 4.0
-"""At a fineness of 1: the steps in which the fast moves at the start die out, and the length of the others."""
+"""At a fineness of 1: the steps in which the fast moves at the start die out, and the length of others."""
 _USUAL_ORDER = 20
 """That a fitted constant needs for six digits, if the other times are of its own scale."""
 _SQUARING_RATIO = 12.0
@@ -60,6 +64,8 @@ class Ladder:
         self._known: dict[int, dict[int, Fit]] = {}
         self.rungs = _rungs(sketch, [event for event in sketch.held if event != exact], is_timed)
         self._foresee()
+        self.is_even = all(sketch.length(event) < math.inf for event in self.rungs[0].orders)
+        """Whether all the fits are polynomial, and so gain about equally at each rung."""
 
     def misfits(self, rung: Rung) -> list[float]:
         """Of each fitted time."""
@@ -109,14 +115,14 @@ class Ladder:
         return self._known[rung.degree]
 
     def _foresee(self) -> None:
-        """Price the rungs up to the first that can have an error."""
+        """Price the rungs up to the first whose window leaves out the coarsest fits, which have no digit."""
         seconds = 0.0
         misfits = []
         for rung in self.rungs:
             seconds += self._least_seconds(rung)
             cost.foresee(seconds, "even the first few fits")
             misfits.append(self.misfits(rung))
-            if window_start(misfits) is not None:
+            if (window_start(misfits) or 0) > 0:
                 return
         raise NotCovered.at(None, "the times differ too much in scale")
 
@@ -130,8 +136,12 @@ class Ladder:
         states = np.asarray(sketch.process.states)
         if self._shape:
             nodes = nodes * (sketch.process.space.column(self._shape.variable)[states] <= self._shape.base)
-        cubes = (np.bincount(states, nodes) ** 3).sum()
-        return float(_FLOPS_A_CUBE * cubes / cost.DENSE_FLOPS)
+        cubes = np.bincount(states, nodes) ** 3
+        flops = _FLOPS_A_CUBE * cubes.sum()
+        if self._shape and len(sketch.held) == 1:
+            # The other events' steps keep all the phases, so the doublings work on whole blocks.
+            flops += USUAL_REDUCTION_FLOPS * cubes.max()
+        return float(flops / cost.DENSE_FLOPS)
 
 
 def is_better_exact(sketch: Sketch, event: int) -> bool:
@@ -154,22 +164,27 @@ def _least_order(sketch: Sketch, event: int, is_timed: bool) -> float:
 
 
 def _rungs(sketch: Sketch, events: list[int], is_timed: bool) -> list[Rung]:
-    """Each time climbs from its own least degree. No order leaps, since the cost of a stage would."""
-    degrees = [
-        [each for each in _DEGREES if each >= _least_order(sketch, event, is_timed)] for event in events
-    ]
+    """Each time climbs from its own least degree, until all have long been at their finest."""
+    families = [sketch.family(event) for event in events]
+    columns = [_orders(sketch.family(event), _least_order(sketch, event, is_timed)) for event in events]
     rungs: list[Rung] = []
-    for degree, *own in zip(_DEGREES, *degrees, strict=False):
-        orders = {event: sketch.family(event).order_at(each) for event, each in zip(events, own, strict=True)}
-        if rungs:
-            before = rungs[-1].orders
-            orders = {
-                event: min(order, before[event] + 1 + before[event] // 4) for event, order in orders.items()
-            }
-        else:
-            orders = {
-                event: min(order, each) for (event, order), each in zip(orders.items(), own, strict=True)
-            }
-        if not rungs or orders != rungs[-1].orders:
-            rungs.append(Rung(degree, orders))
+    finest = 0
+    for degree, *orders in zip(_DEGREES, *columns, strict=False):
+        finest += all(order in family.finest for order, family in zip(orders, families, strict=True))
+        if finest > _FINEST_RUNGS:
+            break
+        if finest or not rungs or orders != list(rungs[-1].orders.values()):
+            rungs.append(Rung(degree, dict(zip(events, orders, strict=True))))
     return rungs
+
+
+def _orders(family: Family, least_degree: float) -> Iterator[int]:
+    """One time's order on each rung. None leaps, since the cost of a stage would.
+
+    The finest orders take turns, so that what even they leave out still shows in the answers.
+    """
+    turns = itertools.cycle(family.finest)
+    order = 0
+    for degree in (each for each in _DEGREES if each >= least_degree):
+        order = min(family.order_at(degree), order + 1 + order // 4 if order else degree)
+        yield next(turns) if order in family.finest else order

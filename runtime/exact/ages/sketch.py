@@ -54,7 +54,7 @@ class Sketch:
     def __init__(self, instance: Instance, events: list[int], options: Options) -> None:
         self.instance = instance
         self.options = replace(options, max_states=min(options.max_states, MOST_STATES))
-        single = {event: Phases.in_series(1, instance.laws[event].mean or 1.0) for event in events}
+        single = {event: Phases.in_series(1, instance.laws[event].mean) for event in events}
         self.chain = TruncatedChain(with_phases(instance, single), self.options)
         self.process = self.chain.process
         self._rewards = self.chain.rewards
@@ -160,9 +160,7 @@ class Sketch:
             family = family_of(self.instance.laws[event], self.fastest / self.speeds(event)[0])
             if family is None:
                 label = self.instance.flat.events[event].label
-                raise NotCovered.at(
-                    None, f"the time of `{label}` has a power tail, is very narrow, or may be 0"
-                )
+                raise NotCovered.at(None, f"the time of `{label}` has a power tail, or is too narrow or wide")
             self._families[event] = family
         return self._families[event]
 
@@ -217,10 +215,12 @@ class Sketch:
 
 
 def sketch_of(instance: Instance, events: list[int], options: Options) -> Sketch | None:
-    """None if the states cannot be listed, or the general clocks do not overlap, or may tie.
+    """None if the states cannot be listed, or the general clocks do not overlap, or may tie or be 0.
 
     Listing the states has then given the better reason for its own refusal.
     """
+    if any(0 in law.atoms for law in instance.laws.values()):
+        return None
     try:
         sketch = Sketch(instance, events, options)
     except SojournError:

@@ -39,8 +39,8 @@ _CUT_OFF_ERROR = 1e-8
 """Relative. Rounding hides smaller chances at the cut-offs, so they are not raised for those."""
 _FRUITLESS_RUNGS, _WORST_ROUNDING = 3, 1e-6
 """After so many with no lower error, a relative error below this is put down to rounding."""
-_HOPELESS_RUNGS, _HOPELESS_SECONDS = 7, 1.5
-"""An answer that has no two digits after so many is likely to be 0 or infinite, and is worth only this."""
+_HOPELESS_RUNGS, _HOPELESS_SECONDS = 5, 2.5
+"""An answer that has not one digit after so many is likely to be 0 or infinite, and is worth only this."""
 _MOST_RAISES = 4
 """Of the cut-offs, by half each, beyond those that serve the sketch."""
 _LIKELY = 1e-3
@@ -181,7 +181,7 @@ class Ages:
         """The seconds, all told, after which this request is refined no further."""
         if self._options.tolerance or (series.request.kind == "steady" and series.ladder.has_stage(rung)):
             return math.inf
-        if series.relative_error > SIMULATION_TOLERANCE and len(series.readings) >= _HOPELESS_RUNGS:
+        if series.relative_error > 1 and len(series.readings) >= _HOPELESS_RUNGS:
             return _HOPELESS_SECONDS
         return next((seconds for error, seconds in _ENOUGH if series.relative_error < error), math.inf)
 
@@ -205,7 +205,7 @@ class Ages:
         series.readings.append(reading)
         series.misfits.append(ladder.misfits(rung))
         series.stages.append(stage)
-        series.best = best = limit(series.readings, series.misfits)
+        series.best = best = limit(series.readings, series.misfits, ladder.is_even and request.time is None)
         if best and request.kind == "steady" and self._sketch.has_bounded_times:
             is_connected = _is_connected(series.stages[best.last - 2 : best.last + 1])
             series.best = best if is_connected else None

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 from support import assert_right, solve
 
 import sojourn
+from sojourn.runtime.exact.ages import solver
 
 ALGORITHM = "matrix-exponential"
 QUEUE = """state n: 0..inf
@@ -145,3 +146,16 @@ event two when s == 0 after {} -> s = 2
 )
 def test_what_fits_cannot_settle_is_declined(text):
     assert is_declined(text)
+
+
+@pytest.mark.parametrize("measure", ["prob(s < 2 and z)", "reach(s >= 2 and z)", "time_to(s >= 2 and z)"])
+def test_a_move_that_bounded_times_forbid_is_not_believed(measure, monkeypatch):
+    """`cross` never fires. It does under every fit, equally often both ways, so the chances hold still."""
+    monkeypatch.setattr(solver, "_MOST_SECONDS", 0.35)
+    text = """state s: 0..3
+    state z: bool
+    event flip after weibull(2, 3) -> z = not z
+    event step after uniform(0, 1) -> s = if s < 2 then 1 - s else 5 - s, restart cross
+    event cross after uniform(1.2, 2) -> s = 3 - s
+    measure m = """
+    assert is_declined(text + measure)

@@ -53,7 +53,7 @@ def test_a_fit_has_the_transform_of_its_time(law):
         assert transform(phases, s) == pytest.approx(true_transform(law, s), abs=1e-8)
 
 
-@pytest.mark.parametrize("law", [pareto(3, 1), pick([0, 1], [0.5, 0.5]), gamma(1, 1e-6)])
+@pytest.mark.parametrize("law", [pareto(3, 1), gamma(1, 1e-6)])
 def test_times_that_no_few_phases_fit(law):
     assert family_of(law, 1.0) is None
 
@@ -63,7 +63,7 @@ ORDERS = np.array([4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24])
 
 def limit_of(values, waits=0 * ORDERS):
     readings = [Reading(value, wait) for value, wait in zip(values, waits, strict=True)]
-    return limit(readings, [[order**-5.0] for order in ORDERS])
+    return limit(readings, [[order**-5.0] for order in ORDERS], is_even=True)
 
 
 @pytest.mark.parametrize("power", [1, 2, 3, 6])
