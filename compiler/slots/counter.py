@@ -16,12 +16,14 @@ _LATEST = 2**40
 
 
 class Counter(NamedTuple):
-    """The variable that stands for `time`. With a period it goes round, and these fields mean nothing."""
+    """The variable that stands for `time`. With a period it goes round, and has no `last`."""
 
     last: float = math.inf
     """Its highest value, at which it stays."""
     is_horizon: bool = False
     """Whether the model stands still from then on, so that no later fault is met."""
+    is_measured: bool = False
+    """Whether a measure reads it, so that it must go on even where nothing else can happen."""
 
 
 def counter_for(
@@ -35,16 +37,17 @@ def counter_for(
     ]
     if not readers:
         return None
+    counter = Counter(is_measured=any(term.uses & TIME for term, _ in measured))
     if instance.period:
-        return Counter()
+        return counter
 
     def is_past_all_changes(start: int) -> bool:
         return not any(_changes_after(start, instance, *reader) for reader in readers)
 
     latest = int(min(horizon, _LATEST))
     if not is_past_all_changes(latest):
-        return Counter(horizon, is_horizon=horizon < math.inf)
-    return Counter(bisect.bisect_left(range(latest), True, key=is_past_all_changes))
+        return counter._replace(last=horizon, is_horizon=horizon < math.inf)
+    return counter._replace(last=bisect.bisect_left(range(latest), True, key=is_past_all_changes))
 
 
 def _changes_after(start: int, instance: Instance, term: Term, constants: Evaluator) -> bool:

@@ -21,7 +21,7 @@ from sojourn.compiler.analysis.slicing import StoppedBetweenSlots
 from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.measures import Query
 from sojourn.compiler.ir.model import Clock, Draw, Event, Flat, Outcome, Queue, Update, Variable
-from sojourn.compiler.ir.terms import ONE, TRUE, ZERO, Term, apply, constant, walk
+from sojourn.compiler.ir.terms import FALSE, ONE, TIME, TRUE, ZERO, Term, apply, constant, walk
 from sojourn.compiler.slots.chances import Odds, counting_odds, most_counted, written_odds
 from sojourn.compiler.slots.counter import Counter
 from sojourn.grammar.base.source import Source, Span
@@ -192,7 +192,7 @@ class Turns:
             outcomes = self._first_to_fire(run)
             is_first = apply("eq", self._turn, constant(run.start))
             if run.start == 0:
-                tosses.append(self._waiting(self._hidden(self._goes_on(), *outcomes), tick))
+                tosses.append(self._waiting(self._hidden(self._goes_on(tick), *outcomes), tick))
             elif tick == "staged":
                 tosses.append(self._waiting(self._hidden(is_first, *outcomes), tick))
             else:
@@ -212,14 +212,34 @@ class Turns:
             case _:
                 assert_never(tick)
 
-    def _goes_on(self) -> Term:
+    def _goes_on(self, tick: Tick) -> Term:
         """The condition under which a slot begins."""
         conditions = [self.between]
         if self.time and self.counter and self.counter.is_horizon:
             conditions.append(apply("lt", self.time, constant(self.counter.last)))
         if isinstance(self.source, StoppedBetweenSlots):
             conditions.append(self.term(self.source.goes_on))
+        # A path must be seen to end if it is simulated, or if it would count its slots for ever.
+        ages = self.counter is not None and self.counter.last == math.inf and not self.source.period
+        if tick == "constant" or (tick == "exponential" and ages):
+            conditions.append(self._may_change())
         return apply("and", *conditions)
+
+    def _may_change(self) -> Term:
+        """False only in a state that no later slot leaves, and in which nothing waits for a time."""
+        source = self.source
+        waiting = [each.guard for each in source.events]
+        waiting += [term for policy in source.policies for term in (policy.on, policy.off)]
+        if isinstance(source, StoppedBetweenSlots):
+            waiting.append(source.goes_on)
+        if (self.counter and self.counter.is_measured) or any(term.uses & TIME for term in waiting):
+            return TRUE
+        enabled = [
+            each.guard if each.rate.uses & TIME else apply("and", each.guard, apply("ne", each.rate, ZERO))
+            for each in source.events
+            if each.rate
+        ]
+        return apply("or", *enabled) if enabled else FALSE
 
     def _first_to_fire(self, run: range) -> list[tuple[Term, list[Update]]]:
         """The outcomes of a toss. The last is that none of the events that are still to come fires."""

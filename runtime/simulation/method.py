@@ -20,6 +20,8 @@ _STEP_SECONDS = 6e-8
 """Of a simulated step in the smallest model."""
 _SECONDS_PER_EVENT, _SECONDS_PER_VARIABLE, _SECONDS_PER_TALLY = 4e-9, 3e-9, 2e-8
 """A step looks at each of the model's events and variables, and at each query and clock."""
+_FIRINGS_A_SLOT, _FIRINGS_AN_EVENT = 2.0, 0.05
+"""A slot is one step, which is written out as a few firings, and as more if many events take turns."""
 _PATIENCE = 12.0
 """For a model that was too large to solve. A wider interval is then better than a long wait."""
 _NOT_YET = SolveError.at(None, "not simulated yet")
@@ -49,6 +51,10 @@ class SimulationMethod:
             from sojourn.runtime.slotted import solve_in_slots
 
             return solve_in_slots(task, self._in_slots)
+        return self._simulate(task, firings=1.0)
+
+    def _simulate(self, task: Task, firings: float) -> Solution:
+        """A step is taken to cost as much as so many `firings`."""
         from sojourn.runtime.simulation.rounds import simulate
 
         def shortfall(answers: Mapping[BoundQuery, Estimate | SojournError]) -> float:
@@ -57,7 +63,7 @@ class SimulationMethod:
             widths = [width for point, simulated in trials for width in _relative_widths(point, simulated)]
             return max(widths, default=0) / (task.options.tolerance or SIMULATION_TOLERANCE)
 
-        options = replace(task.options, max_events=_affordable_events(task))
+        options = replace(task.options, max_events=_affordable_events(task, firings))
         return Solution(task.by_point(simulate(task.instance, task.queries, options, shortfall)))
 
     def _in_slots(self, task: Task) -> Solution:
@@ -65,7 +71,10 @@ class SimulationMethod:
         from sojourn.runtime.slotted import restated, slotted_for
 
         queries = set(task.queries)
-        return self.solve(restated(task, slotted_for(task, "constant", queries), queries))
+        model = slotted_for(task, "constant", queries)
+        return self._simulate(
+            restated(task, model, queries), _FIRINGS_A_SLOT + _FIRINGS_AN_EVENT * len(model.flat.events)
+        )
 
 
 def _step_seconds(instance: Instance, queries: int) -> float:
@@ -78,11 +87,11 @@ def _step_seconds(instance: Instance, queries: int) -> float:
     )
 
 
-def _affordable_events(task: Task) -> int:
+def _affordable_events(task: Task, firings: float) -> int:
     """The limit on events, lowered to what the allowance pays for. Messages name it, so it has two digits."""
     # The measures of one duration are mostly counted together.
     calls = {query.query.duration or query.query for query in task.queries}
-    events = cost.remaining() / _step_seconds(task.instance, len(calls))
+    events = cost.remaining() / (firings * _step_seconds(task.instance, len(calls)))
     return min(task.options.max_events, int(float(f"{min(events, task.options.max_events * 2):.2g}")))
 
 
