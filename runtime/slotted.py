@@ -5,12 +5,13 @@ from collections.abc import Callable, Collection
 from dataclasses import replace
 
 from sojourn.compiler.ir.evaluation import Evaluator, number_text
-from sojourn.compiler.ir.operators import whole
+from sojourn.compiler.ir.operators import floor, whole
 from sojourn.compiler.slots.counter import counter_for
 from sojourn.compiler.slots.slotted import Slotted
 from sojourn.compiler.slots.turns import Tick
 from sojourn.grammar.base.diagnostics import SojournError, SpecError
-from sojourn.runtime.measures.requests import BoundQuery, bind
+from sojourn.runtime.measures.piecewise import pieces_of
+from sojourn.runtime.measures.requests import BoundQuery, BoundTerm, bind
 from sojourn.runtime.method import Solution, Task
 
 
@@ -44,7 +45,8 @@ def slotted_for(task: Task, tick: Tick, queries: Collection[BoundQuery]) -> Slot
         if query in queries and query.query.reads_time
         for term in query.query.state_terms()
     }
-    horizon = max(map(horizon_of, queries), default=math.inf)
+    ages = bool(measured) or task.instance.flat.reads_time
+    horizon = max(map(slots_needed, queries), default=math.inf) if ages else math.inf
     return Slotted(task.instance, tick, counter_for(task.instance, list(measured), horizon))
 
 
@@ -64,9 +66,21 @@ def restated(task: Task, model: Slotted, queries: Collection[BoundQuery]) -> Tas
     return Task(model, points, task.options)
 
 
-def horizon_of(query: BoundQuery) -> float:
+def slots_needed(query: BoundQuery) -> float:
     """The number of slots that its value can depend on."""
+    duration = query.query.duration
+    if duration and duration.keeps_endless and query.query.kind != "quantile":
+        return max(_level_from(each) for each in (query.length.x, query.length.given) if each)
     return math.inf if query.time is None else whole(query.time)
+
+
+def _level_from(function: BoundTerm) -> float:
+    """The number of slots past which all lengths of a passage count alike, the endless one too."""
+    try:
+        *_, last, endless = pieces_of(function.term, function.constants, with_curves=True)
+    except SojournError:
+        return math.inf
+    return floor(last.start) if last.is_level and last.after[0] == endless.at_start else math.inf
 
 
 def _restated(query: BoundQuery, model: Slotted, constants: Evaluator) -> BoundQuery:

@@ -1,6 +1,7 @@
 """How far the slots of a model must be counted, so that `time` can be a variable like any other."""
 
 import bisect
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,22 +9,27 @@ from typing import NamedTuple
 from sojourn.compiler.analysis.intervals import Interval, bounds_of
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.simplify import tidied
-from sojourn.compiler.ir.terms import COMPARISONS, TIME, Term, apply, compute, substituted
+from sojourn.compiler.ir.operators import whole
+from sojourn.compiler.ir.simplify import rewritten, tidied
+from sojourn.compiler.ir.terms import COMPARISONS, TIME, Term, apply, compute, substituted, walk
 
 _LATEST = 2**40
 """No more slots than this could be listed or simulated."""
 
 
 class Counter(NamedTuple):
-    """The variable that stands for `time`. With a period it goes round, and has no `last`."""
+    """The variable that stands for `time`. It rises to `last`, and then goes round its highest values."""
 
     last: float = math.inf
-    """Its highest value, at which it stays."""
-    is_horizon: bool = False
-    """Whether the model stands still from then on, so that no later fault is met."""
+    cycle: float = 1.0
+    """How many those are. With 0 the model stands still from then on, so that no later fault is met."""
     is_measured: bool = False
     """Whether a measure reads it, so that it must go on even where nothing else can happen."""
+
+    @property
+    def first_repeated(self) -> float:
+        """The value that follows `last`."""
+        return self.last + 1 - self.cycle
 
 
 def counter_for(
@@ -32,48 +38,69 @@ def counter_for(
     """None if neither the model nor a `measured` term reads `time`. No measure looks past the `horizon`."""
     flat = instance.flat
     own = [*flat.dynamic_terms(), *(term for queue in flat.queues for term in queue.terms())]
-    readers = [
-        each for each in (*((term, instance.constants) for term in own), *measured) if each[0].uses & TIME
-    ]
+    bound = [*((term, instance.constants) for term in own), *measured]
+    readers = [_Reader(instance, term, constants) for term, constants in bound if term.uses & TIME]
     if not readers:
         return None
-    counter = Counter(is_measured=any(term.uses & TIME for term, _ in measured))
+    is_measured = any(term.uses & TIME for term, _ in measured)
     if instance.period:
-        return counter
+        return Counter(instance.period - 1, instance.period, is_measured)
 
-    def is_past_all_changes(start: int) -> bool:
-        return not any(_changes_after(start, instance, *reader) for reader in readers)
+    def repeats_from(start: int) -> bool:
+        return all(reader.repeats_from(start) for reader in readers)
 
-    latest = int(min(horizon, _LATEST))
-    if not is_past_all_changes(latest):
-        return counter._replace(last=horizon, is_horizon=horizon < math.inf)
-    return counter._replace(last=bisect.bisect_left(range(latest), True, key=is_past_all_changes))
+    cycle = math.lcm(*(modulus for reader in readers for modulus in reader.moduli))
+    latest = int(min(horizon, _LATEST)) - cycle + 1
+    if latest < 0 or not repeats_from(latest):
+        return Counter(horizon, float(horizon == math.inf), is_measured)
+    return Counter(bisect.bisect_left(range(latest), True, key=repeats_from) + cycle - 1, cycle, is_measured)
 
 
-def _changes_after(start: int, instance: Instance, term: Term, constants: Evaluator) -> bool:
-    """False if interval arithmetic shows that, in every state, the term has one value from `start` on."""
-    ranges = [*zip(instance.low, instance.high, strict=True), (float(start), math.inf)]
-    later = Term("var", kind="int", value=len(ranges) - 1)
+class _Reader:
+    """A term that reads `time`. Each remainder such as `time % 7` in it counts as one more variable."""
 
-    def bounds(part: Term) -> Interval:
-        return bounds_of(substituted(part, "time", later), constants.or_nan, ranges.__getitem__)
+    def __init__(self, instance: Instance, term: Term, constants: Evaluator) -> None:
+        self._constants = constants
+        self._ranges = list(zip(instance.low, instance.high, strict=True))
+        self.moduli: list[int] = []
+        self._term = rewritten(term, self._as_variable)
 
-    def decide(part: Term) -> float | None:
+    def _as_variable(self, part: Term, _: list[Term]) -> Term | None:
+        if not (part.op == "mod" and part.uses & TIME and part.args[1].is_constant):
+            return None
+        modulus = whole(self._constants.or_nan(part.args[1]))
+        steps = walk(part.args[:1], lambda each: not each.uses & TIME)
+        is_shifted = all(each.op in ("time", "add", "sub") for each in steps if each.uses & TIME)
+        if not (is_shifted and modulus >= 1):
+            return None
+        self.moduli.append(int(modulus))
+        self._ranges.append((0.0, modulus))
+        return Term("var", kind=part.kind, value=len(self._ranges) - 1)
+
+    def repeats_from(self, start: int) -> bool:
+        """Whether interval arithmetic shows that, from `start` on, only the remainders make a difference."""
+        return not tidied(self._term, functools.partial(self._decided, start)).uses & TIME
+
+    def _decided(self, start: int, part: Term) -> float | None:
+        """The one value that it has from then on, in every state."""
         if part.op in COMPARISONS:
-            return _verdict(part, *bounds(apply("sub", *part.args)))
+            return _verdict(part, *self._bounds(start, apply("sub", *part.args)))
         if part.op in ("and", "or"):
             decisive = float(part.op == "or")
-            verdicts = set(map(decide, part.args))
+            verdicts = {self._decided(start, arg) for arg in part.args}
             if decisive in verdicts:
                 return decisive
             return None if None in verdicts else 1 - decisive
         if part.op == "not":
-            verdict = decide(part.args[0])
+            verdict = self._decided(start, part.args[0])
             return None if verdict is None else 1 - verdict
-        low, high = bounds(part)
+        low, high = self._bounds(start, part)
         return low if low == high else None
 
-    return bool(tidied(term, decide).uses & TIME)
+    def _bounds(self, start: int, part: Term) -> Interval:
+        ranges = [*self._ranges, (float(start), math.inf)]
+        later = Term("var", kind="int", value=len(self._ranges))
+        return bounds_of(substituted(part, "time", later), self._constants.or_nan, ranges.__getitem__)
 
 
 def _verdict(comparison: Term, low: float, high: float) -> float | None:

@@ -38,7 +38,7 @@ class Slotted(Instance):
         time, counter = self.turns.time, self.turns.counter
         if not (time and counter):
             return text
-        may_be_later = state[time.value] == counter.last and not counter.is_horizon
+        may_be_later = state[time.value] >= counter.first_repeated and not self.source.period
         return f"{text} at time {number_text(state[time.value])}{' or later' if may_be_later else ''}"
 
 

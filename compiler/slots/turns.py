@@ -5,7 +5,7 @@ The timed events are numbered from 0 in the file's order, and a further variable
     0           between slots
     i           event i is next
     -1 - i      event i fires now
-    the highest `time` is to move on
+    any higher  all have had their turns, and `time` is to move on
 
 Each timed event becomes an instant one in its own position, so whatever names it keeps its meaning. The
 events that are added come after all others, so they wait until the state has settled. They have no label.
@@ -20,8 +20,9 @@ from typing import Literal, assert_never
 from sojourn.compiler.analysis.slicing import StoppedBetweenSlots
 from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.measures import Query
-from sojourn.compiler.ir.model import Clock, Draw, Event, Flat, Outcome, Queue, Update, Variable
-from sojourn.compiler.ir.terms import FALSE, ONE, TIME, TRUE, ZERO, Term, apply, constant, walk
+from sojourn.compiler.ir.model import Clock, Event, Flat, Outcome, Update, Variable
+from sojourn.compiler.ir.rewriting import with_terms
+from sojourn.compiler.ir.terms import FALSE, ONE, TIME, TRUE, ZERO, Term, apply, constant, substituted
 from sojourn.compiler.slots.chances import Odds, counting_odds, most_counted, written_odds
 from sojourn.compiler.slots.counter import Counter
 from sojourn.grammar.base.source import Source, Span
@@ -55,12 +56,10 @@ class Turns:
             if event.clock
         }
         """By event: the slots that it has counted."""
-        self.time = counter and self._added("time", ZERO, self._last_time(counter))
+        self.time = counter and self._added("time", ZERO, constant(counter.last))
         self._turn = self._added("turn", constant(-len(self._timed)), constant(len(self._timed) + 1))
         self.between = apply("eq", self._turn, ZERO)
         """The condition that no slot is under way."""
-        self._terms: dict[Term, Term] = {}
-        self._draws: dict[Draw, Draw] = {}
         self._queries: dict[Query, Query] = {}
         self._durations: dict[Duration, Duration] = {}
         length = _STAGED_RUN if tick == "staged" else _RUN
@@ -69,23 +68,19 @@ class Turns:
         ]
         self.stages = len(self._runs) if tick == "staged" else 1
         """The timed firings in a slot."""
-        self.flat = Flat(
+        events = [*self._own_events(), *self._drops(), *self._tosses(tick), *self._closing()]
+        parts = Flat(
             source.symbols,
-            source.parameters,
             variables=self._variables,
-            policies=[
-                replace(each, on=self.term(each.on), off=self.term(each.off)) for each in source.policies
-            ],
-            events=[*self._own_events(), *self._drops(), *self._tosses(tick), *self._closing()],
-            queues=list(map(self._queue, source.queues)),
+            policies=source.policies,
+            events=events,
+            queues=source.queues,
         )
+        self.flat = with_terms(parts, self.term) if self.time else parts
 
     def term(self, term: Term) -> Term:
         """A term of the source, with the counter in place of `time`."""
-        for part in walk([term], lambda each: each.is_constant or each in self._terms):
-            if part not in self._terms:
-                self._terms[part] = self._copied(part)
-        return self._terms[term]
+        return substituted(term, "time", self.time) if self.time else term
 
     def query(self, query: Query) -> Query:
         """A query on the source as one on the rewritten model."""
@@ -97,45 +92,15 @@ class Turns:
             )
         return self._queries[query]
 
-    def _copied(self, part: Term) -> Term:
-        if part.op == "time":
-            assert self.time
-            return self.time
-        if part.is_constant:
-            return part
-        args = tuple(self._terms[arg] for arg in part.args)
-        value = self._draw(part.value) if part.op == "draw" else part.value
-        is_same = args == part.args and value is part.value
-        return part if is_same else Term(part.op, args, part.kind, part.span, value, part.symbols)
-
-    def _draw(self, draw: Draw) -> Draw:
-        if draw not in self._draws:
-            self._draws[draw] = replace(draw, args=tuple(map(self.term, draw.args)))
-        return self._draws[draw]
-
     def _duration(self, duration: Duration) -> Duration:
         if duration not in self._durations:
             condition = duration.condition and self.term(duration.condition)
             self._durations[duration] = replace(duration, condition=condition, in_slots=True)
         return self._durations[duration]
 
-    def _queue(self, queue: Queue) -> Queue:
-        takes = {
-            event: replace(clause, first=self.term(clause.first), last=self.term(clause.last))
-            for event, clause in queue.takes.items()
-        }
-        joins = {
-            event: replace(clause, place=self.term(clause.place)) for event, clause in queue.joins.items()
-        }
-        return replace(queue, takes=takes, joins=joins)
-
     def _added(self, label: str, low: Term, high: Term) -> Term:
         self._variables.append(Variable(label, "int", low, high, ZERO, self._span))
         return Term("var", kind="int", value=len(self._variables) - 1)
-
-    def _last_time(self, counter: Counter) -> Term:
-        period = self.source.period
-        return apply("sub", apply("whole", period), ONE) if period else constant(counter.last)
 
     def _set(self, variable: Term, value: Term) -> Update:
         return Update(variable.value, value, self._span)
@@ -155,7 +120,7 @@ class Turns:
         index_of = {position: index for index, position in enumerate(self._timed)}
         events = []
         for position, event in enumerate(self.source.events):
-            guard, onward = self.term(event.guard), []
+            guard, onward = event.guard, []
             if position in index_of:
                 guard = apply("eq", self._turn, constant(-1 - index_of[position]))
                 onward = [self._pass_to(index_of[position] + 1)]
@@ -165,15 +130,8 @@ class Turns:
 
     def _outcome(self, outcome: Outcome, onward: list[Update]) -> Outcome:
         restarted = sorted(self._counts.keys() & outcome.restarts)
-        updates = [replace(each, value=self.term(each.value)) for each in outcome.updates]
-        return replace(
-            outcome,
-            chance=self.term(outcome.chance),
-            updates=(*updates, *(self._set(self._counts[event], ZERO) for event in restarted), *onward),
-            draws=tuple(map(self._draw, outcome.draws)),
-            checks=tuple(map(self.term, outcome.checks)),
-            restarts=(),
-        )
+        cleared = [self._set(self._counts[event], ZERO) for event in restarted]
+        return replace(outcome, updates=(*outcome.updates, *cleared, *onward), restarts=())
 
     def _drops(self) -> list[Event]:
         """The events that clear the count of one that is disabled."""
@@ -181,7 +139,7 @@ class Turns:
         for position, count in self._counts.items():
             event = self.source.events[position]
             if event.clock and not event.clock.resume and event.guard is not TRUE:
-                is_lost = apply("and", apply("lt", ZERO, count), apply("not", self.term(event.guard)))
+                is_lost = apply("and", apply("lt", ZERO, count), apply("not", event.guard))
                 drops.append(self._hidden(is_lost, (ONE, [self._set(count, ZERO)])))
         return drops
 
@@ -215,12 +173,12 @@ class Turns:
     def _goes_on(self, tick: Tick) -> Term:
         """The condition under which a slot begins."""
         conditions = [self.between]
-        if self.time and self.counter and self.counter.is_horizon:
+        if self.time and self.counter and not self.counter.cycle:
             conditions.append(apply("lt", self.time, constant(self.counter.last)))
         if isinstance(self.source, StoppedBetweenSlots):
-            conditions.append(self.term(self.source.goes_on))
+            conditions.append(self.source.goes_on)
         # A path must be seen to end if it is simulated, or if it would count its slots for ever.
-        ages = self.counter is not None and self.counter.last == math.inf and not self.source.period
+        ages = self.counter is not None and self.counter.last == math.inf
         if tick == "constant" or (tick == "exponential" and ages):
             conditions.append(self._may_change())
         return apply("and", *conditions)
@@ -250,7 +208,7 @@ class Turns:
             position = self._timed[index]
             is_to_come = apply("le", self._turn, constant(index)) if index < run[-1] else TRUE
             # An event whose turn cannot come in this state may have no guard or chance in it.
-            is_enabled = apply("and", is_to_come, self.term(self.source.events[position].guard))
+            is_enabled = apply("and", is_to_come, self.source.events[position].guard)
             odds = self._odds(position).where(is_enabled).where(apply("lt", ZERO, none_yet))
             updates = [*counted, self._set(self._turn, constant(-1 - index))]
             if count := self._counts.get(position):
@@ -265,16 +223,16 @@ class Turns:
         event = self.source.events[position]
         if event.clock:
             return counting_odds(event.clock, self._counts[position])
-        return Odds(*map(self.term, written_odds(event)))
+        return written_odds(event)
 
     def _closing(self) -> list[Event]:
         """The event that moves `time` on."""
-        if not self.time:
+        if not (self.time and self.counter):
             return []
-        last = self._variables[self.time.value].high
         later = apply("add", self.time, ONE)
-        if self.source.period or last.value < math.inf:
-            later = apply("if", apply("lt", self.time, last), later, ZERO if self.source.period else last)
+        if self.counter.cycle and self.counter.last < math.inf:
+            is_early = apply("lt", self.time, constant(self.counter.last))
+            later = apply("if", is_early, later, constant(self.counter.first_repeated))
         is_over = apply("eq", self._turn, self._pass_to(len(self._timed)).value)
         return [self._hidden(is_over, (ONE, [self._set(self.time, later), self._set(self._turn, ZERO)]))]
 

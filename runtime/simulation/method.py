@@ -20,6 +20,8 @@ _STEP_SECONDS = 6e-8
 """Of a simulated step in the smallest model."""
 _SECONDS_PER_EVENT, _SECONDS_PER_VARIABLE, _SECONDS_PER_TALLY = 4e-9, 3e-9, 2e-8
 """A step looks at each of the model's events and variables, and at each query and clock."""
+_SECONDS_FOR_TIME = 1.1e-7
+"""If the model reads `time`, a step bounds the rates over a window, and reads them again at its end."""
 _FIRINGS_A_SLOT, _FIRINGS_AN_EVENT = 2.0, 0.05
 """A slot is one step, which is written out as a few firings, and as more if many events take turns."""
 _PATIENCE = 12.0
@@ -84,6 +86,7 @@ def _step_seconds(instance: Instance, queries: int) -> float:
         + _SECONDS_PER_EVENT * len(flat.events)
         + _SECONDS_PER_VARIABLE * len(flat.variables)
         + _SECONDS_PER_TALLY * (queries + len(instance.laws))
+        + _SECONDS_FOR_TIME * (flat.reads_time and not flat.is_discrete)
     )
 
 

@@ -35,16 +35,11 @@ class Series(NamedTuple):
 
     def after(self, steps: int, accumulated: bool) -> float:
         """The mean or the total. The series must be longer than `steps`, or for a total as long."""
-        if accumulated:
-            return self._total(steps, steps)
-        return float(self.moving[steps] + self.absorbed + self.absorbing[:steps].sum())
-
-    def _total(self, first: int, steps: int) -> float:
-        """What the `first` terms add to the total of so many steps."""
-        later = float(steps) - 1 - np.arange(first)
-        return float(
-            self.moving[:first].sum() + steps * self.absorbed + (later * self.absorbing[:first]).sum()
-        )
+        absorbing = self.absorbing[:steps]
+        if not accumulated:
+            return float(self.moving[steps] + self.absorbed + absorbing.sum())
+        later = np.arange(steps)[::-1]
+        return float(self.moving[:steps].sum() + steps * self.absorbed + (later * absorbing).sum())
 
 
 class Repetition(NamedTuple):

@@ -8,8 +8,8 @@ from sojourn.runtime.options import MethodKind, Options
 
 _SECONDS_PER_STATE = 2e-5
 """To list a state with those that its slot passes through, and to solve for it."""
-_PATIENCE = 20.0
-"""Neither the cut-offs nor the slots up to a late time have a sure end."""
+_FINITE_PATIENCE, _REFINING_PATIENCE = 60.0, 16.0
+"""The work on a finite chain has a sure end, but cut-offs are raised until the answers settle."""
 
 
 class SlotMethod:
@@ -29,7 +29,10 @@ class SlotMethod:
         basis = f"the ranges allow {count} states"
         if instance.unbounded:
             basis += " below the first cut-offs"
-        return Offer(_SECONDS_PER_STATE * states, basis, _PATIENCE)
+        is_finite = not (instance.unbounded or (instance.flat.reads_time and not instance.period))
+        return Offer(
+            _SECONDS_PER_STATE * states, basis, _FINITE_PATIENCE if is_finite else _REFINING_PATIENCE
+        )
 
     def solve(self, task: Task) -> Solution:
         """With no queries, it counts the states."""

@@ -28,6 +28,8 @@ _FIRST_STEPS = 64
 """These show what a step costs."""
 _WORTH_WATCHING = 0.2
 """Seconds of stepping, below which it does not pay to find the period and to look for a repetition."""
+_WORTH_TRYING = 0.25
+"""Steps may soon repeat, so they are taken until they have cost this share of what squaring would."""
 _ROW_SLACK = 1e-9
 """A row that lacks less than this lacks it by rounding, or by the slack in a spec's own chances."""
 _FINAL_ROUNDING = 30
@@ -113,22 +115,25 @@ class Powers:
     def _step_towards(self, steps: int) -> None:
         """Double the steps until these are in reach, or until squaring is the better way there."""
         stepper = self._stepper
-        squaring_seconds = _squaring_seconds(self._chances.size, steps >> len(self._squares))
         while not self._is_in_reach(steps):
             left = steps + 1 - stepper.steps
             stride = min(left, max(stepper.steps, _FIRST_STEPS))
-            # Steps that are cheap beside squaring are worth taking, since they may soon repeat.
-            is_worth_trying = _WORTH_WATCHING < squaring_seconds > 4 * stepper.seconds(stepper.steps + stride)
-            is_too_blunt = (
-                _rounding(steps) > self._problem.attainable_tolerance and squaring_seconds < cost.remaining()
-            )
-            if (is_too_blunt or squaring_seconds < stepper.seconds(left)) and not is_worth_trying:
+            if self._is_squaring_better(steps, stride):
                 return
             self._repetition = None
             if stepper.seconds(left) > _WORTH_WATCHING and self._period <= stride < left:
                 self._watch(stride - stride % self._period)
             else:
                 stepper.advance(stride)
+
+    def _is_squaring_better(self, steps: int, stride: int) -> bool:
+        """It is if it costs less than the steps that are left, or if their rounding would add up too far."""
+        stepper = self._stepper
+        seconds = _squaring_seconds(self._chances.size, steps >> len(self._squares))
+        if seconds > _WORTH_WATCHING and stepper.seconds(stepper.steps + stride) < _WORTH_TRYING * seconds:
+            return False
+        is_too_blunt = _rounding(steps) > self._problem.attainable_tolerance
+        return seconds < (cost.remaining() if is_too_blunt else stepper.seconds(steps - stepper.steps))
 
     def _watch(self, stride: int) -> None:
         stepper = self._stepper

@@ -23,15 +23,15 @@ from sojourn.runtime.measures import answering
 from sojourn.runtime.measures.requests import BoundQuery, BoundTerm, DurationRequest, Request
 from sojourn.runtime.method import Answers, Solution, Task
 from sojourn.runtime.options import Options
-from sojourn.runtime.slotted import horizon_of, restated, slotted_for
+from sojourn.runtime.slotted import restated, slots_needed, slotted_for
 
-_MOST_ENTRIES = 2e6
+_MOST_ENTRIES = 1e5
 """Of P. With more it is kept in stages, if its rows are long."""
 _LONG_ROW = 100
 """Entries. With fewer in a row of P, its stages would hold no fewer in all."""
 _SAMPLES = 64
 """States in which the enabled events are counted, to foresee the length of a row."""
-_ENTRY_SECONDS = 1e-6
+_ENTRY_SECONDS = 1.5e-5
 """To multiply the stages out, for each entry of P."""
 _TYPICAL_LEVELS = 32
 """Of an unbounded variable, among which those states are drawn."""
@@ -43,7 +43,7 @@ def solve(task: Task) -> Solution:
     groups: dict[tuple[bool, bool], set[BoundQuery]] = defaultdict(set)
     for query in task.queries:
         is_counted = flat.reads_time or query.query.reads_time
-        groups[is_counted, is_counted and not flat.period and horizon_of(query) < math.inf].add(query)
+        groups[is_counted, is_counted and not flat.period and slots_needed(query) < math.inf].add(query)
     if len(groups) <= 1:
         return _solve_together(task, set(task.queries))
     solutions = [_or_refusal(task, groups[key]) for key in sorted(groups)]
@@ -129,8 +129,18 @@ class _Slots:
         answers: dict[Request | DurationRequest, Estimate | SojournError]
         answers = {request: solved[asked] for request, asked in on_states.items()}
         if on_durations := [each for each in requests if isinstance(each, DurationRequest)]:
-            answers.update(zip(on_durations, self._multiplied_out.estimate(on_durations), strict=True))
+            answers.update(zip(on_durations, self._on_durations(on_durations), strict=True))
         return [answers[request] for request in requests]
+
+    def _on_durations(self, requests: list[DurationRequest]) -> list[Estimate | SojournError]:
+        """If P is too full to list, the other requests keep their answers."""
+        try:
+            exact = self._multiplied_out
+        except cost.TooCostly as error:
+            return [error.refusal()] * len(requests)
+        except TooLarge as error:
+            return [error] * len(requests)
+        return exact.estimate(requests)
 
     def _in_slots(self, request: Request) -> Request:
         """A duration's tail may be asked about between two slots, where it is as at the earlier one."""

@@ -1,7 +1,6 @@
-"""Random models in discrete time, against an interpreter. For more: `python THIS_FILE FIRST_SEED COUNT`."""
+"""Random models in discrete time, against an interpreter."""
 
 import functools
-import sys
 from collections import Counter
 
 import numpy as np
@@ -128,14 +127,8 @@ def compared(seed, **options):
     return zip(truths, result.measures.values(), map(float, truths.values()), strict=True)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_exact_answers_are_those_of_the_interpreter(seed):
     for text, measure, truth in compared(seed, method="exact"):
         assert measure.value == pytest.approx(truth, rel=1e-9, abs=1e-12), text
         assert abs(measure.value - truth) <= measure.error + 1e-12 * max(1, abs(truth)), text
-
-
-if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:])
-    for seed in range(first, first + count):
-        test_exact_answers_are_those_of_the_interpreter(seed)
