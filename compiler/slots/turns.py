@@ -208,7 +208,7 @@ class Turns:
             position = self._timed[index]
             is_to_come = apply("le", self._turn, constant(index)) if index < run[-1] else TRUE
             # An event whose turn cannot come in this state may have no guard or chance in it.
-            is_enabled = apply("and", is_to_come, self.source.events[position].guard)
+            is_enabled = apply("and", is_to_come, self.term(self.source.events[position].guard))
             odds = self._odds(position).where(is_enabled).where(apply("lt", ZERO, none_yet))
             updates = [*counted, self._set(self._turn, constant(-1 - index))]
             if count := self._counts.get(position):

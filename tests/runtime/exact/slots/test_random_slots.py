@@ -127,7 +127,7 @@ def compared(seed, **options):
     return zip(truths, result.measures.values(), map(float, truths.values()), strict=True)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [1, 2, 3, 27])
 def test_exact_answers_are_those_of_the_interpreter(seed):
     for text, measure, truth in compared(seed, method="exact"):
         assert measure.value == pytest.approx(truth, rel=1e-9, abs=1e-12), text

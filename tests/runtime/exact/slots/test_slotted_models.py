@@ -69,7 +69,8 @@ def test_variables_that_keep_in_step_are_not_held_apart_at_a_cut_off():
 
 
 def test_batches_and_unlimited_servers():
-    model = "state n: 0..inf\nevent leave chance 1 -> n -= binomial(n, 0.5)\nevent come chance 1 -> n += poisson(2)"
+    model = "state n: 0..inf\nevent leave chance 1 -> n -= binomial(n, 0.5)\n"
+    model += "event come chance 1 -> n += poisson(2)"
     check(model, {"mean(n)": 4, "var(n, at = 3)": 3.5})
 
 
