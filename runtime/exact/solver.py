@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -20,7 +21,6 @@ from sojourn.runtime.exact.chain import TruncatedChain
 from sojourn.runtime.exact.finite.problem import FiniteProblem, Truncated
 from sojourn.runtime.exact.finite.solver import solve_finite
 from sojourn.runtime.exact.regenerative.effort import Effort
-from sojourn.runtime.exact.regenerative.embedding import has_copies
 from sojourn.runtime.exact.rewards import Rewards
 from sojourn.runtime.measures.requests import DurationRequest, Request
 from sojourn.runtime.options import Options
@@ -92,10 +92,11 @@ class Exact:
     ) -> dict[DurationRequest, Estimate | SojournError]:
         from sojourn.runtime.exact.durations.solver import Durations
 
-        if has_copies(self._chain.process.clocks):
-            return dict.fromkeys(
-                requests, NotCovered.at(None, "several copies of a general time run at once")
-            )
+        if self._chain.cuts_off_a_race and any(
+            c.law.tail_index < math.inf for c in self._chain.process.clocks
+        ):
+            message = "a time with a power tail races with another, and a variable has no bound"
+            return dict.fromkeys(requests, NotCovered.at(None, message))
         self._durations = self._durations or Durations(self._chain, Exact)
         return self._durations.estimate(requests)
 

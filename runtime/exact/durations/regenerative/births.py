@@ -17,7 +17,7 @@ from sojourn.runtime.exact.durations.problem import DurationProblem
 from sojourn.runtime.exact.durations.regenerative.joined import RARE, Assembled, joined
 from sojourn.runtime.exact.regenerative.counts import counts_of
 from sojourn.runtime.exact.regenerative.effort import Effort
-from sojourn.runtime.exact.regenerative.embedding import embed
+from sojourn.runtime.exact.regenerative.embedding import embed, run_at_once
 from sojourn.runtime.exact.regenerative.lives import Lives
 from sojourn.runtime.linear.stationary import long_run
 from sojourn.runtime.linear.vector import Goal, Vector
@@ -70,9 +70,12 @@ def flow_beside(both: Process, effort: Effort, lives: Floats) -> tuple[Floats, f
 
     The relative error of those steps comes with it.
     """
+    rates = np.pad(lives / RARE, (0, both.graph.size - len(lives)))
+    if run_at_once(both.clocks):
+        chain = embed(both, effort)
+        return (rates @ chain.graph.matrix())[len(lives) :], chain.round_off
     steps = Lives(both, functools.partial(counts_of, both, effort))
-    flows = steps.flows(np.pad(lives / RARE, (0, both.graph.size - len(lives))))
-    return flows[len(lives) :], steps.round_off
+    return steps.flows(rates)[len(lives) :], steps.round_off
 
 
 def _all_births(problem: DurationProblem, model: Process) -> Reward:
@@ -93,13 +96,16 @@ def _with_counters(problem: DurationProblem, model: Process) -> Process:
     def sorted_out(births: Births, firing: int | None) -> Births:
         goes_on: Flags = np.zeros(len(births.sources), bool)
         for own, other in zip(model.clocks, followed.clocks, strict=True):
-            if own.event != firing:
+            if own.event != firing or own.copies is not None:
                 goes_on |= own.started[births.sources] & other.started[births.targets]
         return replace(births, targets=births.targets + size * goes_on)
 
     nothing = np.zeros(2 * size)
     still = Graph(np.zeros(2 * size + 1, np.int64), np.empty(0, np.int32), np.empty(0))
-    idle = [replace(clock, started=nothing > 0, firing=still, speed=nothing) for clock in model.clocks]
+    idle = [
+        replace(clock, started=nothing > 0, firing=still, speed=nothing, copies=nothing.astype(int))
+        for clock in model.clocks
+    ]
     by_firing = zip(followed.births_by_firing, model.clocks, strict=True)
     return joined(
         model,

@@ -24,6 +24,7 @@ class Assembled(Process):
         self.graph = graph
         self.clocks = clocks
         self.start = start
+        self.beyond = np.zeros(graph.size, bool)
 
     def reflected(self) -> Process:
         """Itself."""
@@ -38,6 +39,9 @@ def joined(model: Process, beside: Process, births: Births, births_by_firing: li
             started=np.append(own.started, other.started),
             firing=_side_by_side(own.firing, other.firing, born),
             speed=np.append(own.speed, other.speed),
+            copies=None
+            if own.copies is None or other.copies is None
+            else np.append(own.copies, other.copies),
         )
         for own, other, born in zip(model.clocks, beside.clocks, births_by_firing, strict=True)
     ]

@@ -9,6 +9,7 @@ from typing import assert_never
 import numpy as np
 
 from sojourn.compiler.markov.connectivity import can_reach, reachable
+from sojourn.compiler.markov.process import GeneralClock
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.diagnostics import SojournError
 from sojourn.grammar.base.refusals import NotCovered
@@ -27,6 +28,7 @@ from sojourn.runtime.exact.durations.regenerative.panels import Reach
 from sojourn.runtime.exact.durations.regenerative.transform import Kernels, TabledKernels
 from sojourn.runtime.exact.durations.regenerative.unsteady.kernel import UnsteadyKernels
 from sojourn.runtime.exact.durations.regenerative.unsteady.lumping import lumped
+from sojourn.runtime.exact.regenerative.embedding import has_copies, run_at_once
 from sojourn.runtime.measures.requests import DurationRequest
 
 _MOMENTS = "Markov regenerative process, GTH elimination"
@@ -58,7 +60,11 @@ class RegenerativeLaw:
 
     @functools.cached_property
     def _law(self) -> Law:
-        problem = unrolled(self._problem)
+        problem = self._problem if any(map(has_copies, _clocks(self._problem))) else unrolled(self._problem)
+        if any(map(run_at_once, _clocks(problem))) and any(c.speed.any() for c in problem.followed.clocks):
+            from sojourn.runtime.exact.semi_markov.durations import RaceLaw
+
+            return RaceLaw(problem, birth_rates(problem))
         if not all(clock.is_steady for clock in problem.followed.clocks if clock.speed.any()):
             problem = replace(problem, followed=lumped(problem.followed))
         rates = birth_rates(problem)
@@ -72,6 +78,11 @@ class RegenerativeLaw:
             return _FirstThatCovers(ConstantLaw(problem, rates.lives, _Onward(problem, ends)), renewal)
         except NotCovered as refusal:
             return _Instead(renewal, refusal)
+
+
+def _clocks(problem: DurationProblem) -> list[list[GeneralClock]]:
+    """Those of the followed process, and those of the model if the duration begins in its long run."""
+    return [problem.followed.clocks, problem.process.clocks if problem.process else []]
 
 
 class _Instead:

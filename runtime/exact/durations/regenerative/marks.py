@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sojourn.compiler.markov.connectivity import can_reach, reachable
 from sojourn.compiler.markov.following.followed import Births
 from sojourn.compiler.markov.graph import Graph
 from sojourn.compiler.markov.process import GeneralClock
@@ -24,7 +25,7 @@ from sojourn.runtime.exact.durations.regenerative.births import BirthRates, flow
 from sojourn.runtime.exact.durations.regenerative.ends import OUTCOMES, Ends
 from sojourn.runtime.exact.durations.regenerative.joined import Assembled, joined
 from sojourn.runtime.exact.durations.regenerative.sums import Moments
-from sojourn.runtime.exact.regenerative.embedding import embed
+from sojourn.runtime.exact.regenerative.embedding import embed, run_at_once
 from sojourn.runtime.exact.regenerative.quadrature import span_of
 from sojourn.runtime.linear.stationary import time_spent
 from sojourn.runtime.linear.vector import Goal
@@ -42,10 +43,10 @@ def marked_moments(problem: DurationProblem, ends: Ends, rates: BirthRates, orde
     if order > _HIGHEST_ORDER:
         message = f"moments above order {_HIGHEST_ORDER} need general clocks that keep one speed"
         raise NotCovered.at(None, message)
-    if problem.process is None:
+    if problem.process is None and not run_at_once(ends.clocks):
         ends.innermost_first()  # The embedded chain could not name the clocks that it refuses.
     lives = [clock.law.mean / clock.speed.max() for clock in ends.clocks if clock.speed.any()]
-    rate = _FEW_MARKS / (max(lives, default=0.0) or 1.0)
+    rate = _FEW_MARKS / (max(filter(math.isfinite, lives), default=0.0) or 1.0)
     moments, marks = _at_rate(problem, ends, rates, order, rate)
     while marks > _TOO_MANY_MARKS:
         rate *= _FEW_MARKS / marks
@@ -61,21 +62,27 @@ def _at_rate(
     marked = _marked(ends, copies, rate, problem.followed.start)
     if problem.process:
         marked.space = problem.process.space
-    chain = embed(marked, problem.effort)
-    graph, start = chain.graph, marked.start * np.tile(ends.open, copies)
-    round_off = chain.round_off + problem.followed.round_off
+    is_open = np.tile(ends.open, copies)
+    start = marked.start * is_open
+    round_off = problem.followed.round_off
     if problem.process is not None and rates.lives is not None:
         births = _lasting(problem.followed.births, ends)
         by_firing = [_lasting(each, ends) for each in problem.followed.births_by_firing]
         both = joined(problem.process, marked, births, by_firing)
         start, first_round_off = flow_beside(both, problem.effort, rates.lives.values)
         round_off += first_round_off
+        marked.start = start
+    chain = embed(marked, problem.effort)
+    graph = chain.graph
+    round_off += chain.round_off
+    if run_at_once(ends.clocks) and (reachable(graph, start != 0) & ~can_reach(graph, ~is_open)).any():
+        raise NotCovered.at(None, "the supports of times that race may keep this duration from ending")
     copy_of = np.repeat(np.arange(copies), ends.graph.size)
     regions = [
         np.tile(ends.nodes(each), copies) & (copy_of == k) for k in range(copies) for each in range(OUTCOMES)
     ]
     flows = [graph.flow_into(region) for region in regions]
-    spent = time_spent(graph, start, np.tile(ends.open, copies), Goal(flows, problem.tolerance))
+    spent = time_spent(graph, start, is_open, Goal(flows, problem.tolerance))
     chances, errors = np.array([spent.dot(flow) for flow in flows]).real.T.reshape(2, copies, OUTCOMES)
     # Some end within the step of their birth.
     chances += np.reshape([start[region].sum() for region in regions], chances.shape)
@@ -120,6 +127,7 @@ def _marked(ends: Ends, copies: int, rate: float, start: Floats) -> Assembled:
             started=np.tile(clock.started, copies),
             firing=_repeated(clock.firing, copies),
             speed=np.tile(clock.speed, copies),
+            copies=None if clock.copies is None else np.tile(clock.copies, copies),
         )
         for clock in ends.clocks
     ]
