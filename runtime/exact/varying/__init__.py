@@ -6,6 +6,8 @@
 
 `timed` answers up to a time, skipping `many_periods`. `long_run` and `passages` rest on the fixed point of
 the `period_map`, for which large chains use `krylov`. `ageing` follows a passage whose rates change for ever.
+`lengths` asks for the law of a passage, and `stays` follows a stay or a spell by `tagging` it.
+
 `refinement` raises the cut-offs and the accuracy until each `verdict` is given. `left_out` weighs what lies
 past the cut-offs, from the `far_levels` of a homogeneous `stand_in`.
 """

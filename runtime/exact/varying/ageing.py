@@ -59,10 +59,24 @@ def frozen(leg: Leg, rates: Floats) -> Graph:
     return Graph.from_edges(graph.size, graph.sources()[taken], graph.targets[taken], rates[taken])
 
 
-def _samples(factors: Factors, ends: Floats) -> Floats:
-    """By factor, window and Gauss point. The windows end where a value leaves the range."""
+def _all_samples(factors: Factors, ends: Floats) -> Floats:
+    """By factor, window and Gauss point."""
     times = ends[:-1, None] + np.diff(ends)[:, None] * (1 + _POINTS) / 2
-    values = factors.at(times.ravel()).reshape(-1, *times.shape)
+    return factors.at(times.ravel()).reshape(-1, *times.shape)
+
+
+def _trends(factors: Factors, ends: Floats) -> Floats:
+    """By factor: its integral in the last window in which it is in range, over that in the one before."""
+    integrals = _all_samples(factors, ends) @ _WEIGHTS * np.diff(ends)
+    counts = np.logical_and.accumulate(np.isfinite(integrals), axis=1).sum(axis=1)
+    rows = np.arange(len(counts))
+    trends = np.nan_to_num(integrals[rows, counts - 1] / integrals[rows, counts - 2])
+    return np.where(counts > 1, trends, np.inf)
+
+
+def _samples(factors: Factors, ends: Floats) -> Floats:
+    """`_all_samples`, in the windows before any value leaves the range."""
+    values = _all_samples(factors, ends)
     in_range = np.logical_and.accumulate((np.abs(values) < _LARGEST).all(axis=(0, 2)))
     return values[:, in_range]
 
@@ -82,11 +96,10 @@ class Lasting:
         self._graph, self._factor, self._factors = leg.stretch.moves
         self._first_width = self._first_window()
         self._far = self._ends(leg.stretch.begin + self._first_width)
-        integrals = _means(self._factors, self._far)
-        integrals = integrals * np.diff(self._far)[: integrals.shape[1]]
-        self._fades: Flags = np.zeros(self._factors.count, bool)
-        if integrals.shape[1] > 1:
-            self._fades = integrals[:, -1] <= _FADING * integrals[:, -2]
+        last = _means(self._factors, self._far).shape[1]
+        self._late = (float(self._far[last - 1]), float(self._far[last])) if last else None
+        self._trends = _trends(self._factors, self._far)
+        self._fades: Flags = self._trends <= _FADING
         persistent = frozen(leg, leg.mean_rates * ~self._fades[self._factor])
         self._stalling = open_nodes & ~can_reach(persistent, ~open_nodes)
         """The nodes that only rates with a finite integral lead out of the passage from."""
@@ -102,7 +115,8 @@ class Lasting:
         if self._factors.is_constant:
             return True
         components = classes(frozen(self._leg, self._leg.mean_rates)).of_state[self.open]
-        return len(np.unique(components)) == len(components) and self._hazards_diverge()
+        has_no_borderline = bool((self._fades | (self._trends >= _LEVEL)).all())
+        return len(np.unique(components)) == len(components) and has_no_borderline
 
     def sign_if_infinite(self, tally: Tally) -> float:
         """That of a total which diverges even if paths stop at the highest rate of any node; else 0."""
@@ -139,7 +153,7 @@ class Lasting:
                 earned[1, 0] += rests
                 undecided = max(rests[is_chance], default=0.0)
                 ending = masses._replace(absolute=masses.absolute + undecided)
-                window = Window([self._leg], place.time, end)
+                window = Window([self._leg], place.time, end, is_lasting=False, late=self._late)
                 note = PROBED if self.may_stall or not is_chance.all() else ""
                 return Rest(earned, ending, window, end, ALGORITHM, note)
             place, end = later, float(ends[2])
@@ -159,13 +173,6 @@ class Lasting:
     def _ends(self, first: float) -> Floats:
         ends: Floats = first * _GROWTH ** np.arange(_PROBES + 1)
         return ends
-
-    def _hazards_diverge(self) -> bool:
-        """Whether no factor lies between those that fade and those that surely have no finite integral."""
-        means = _means(self._factors, self._far)
-        return means.shape[1] < 2 or bool(
-            (self._fades | (means[:, -1] * _GROWTH >= _LEVEL * means[:, -2])).all()
-        )
 
     def _largest_outflows(self, ends: Floats, into: Flags, factors: Flags, nodes: Flags) -> Floats:
         """By window: a bound on the integral of the rate at which any of the nodes leads into a region."""

@@ -5,6 +5,7 @@ a cut-off is first given the whole of that swing as a head start. From there the
 homogeneous chain: Chernoff's bound up to a time, and otherwise what a trip earns before it comes back.
 """
 
+import functools
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -27,9 +28,11 @@ from sojourn.runtime.exact.unbounded.beyond.trips import Trips
 from sojourn.runtime.exact.varying.questions import Window
 from sojourn.runtime.exact.varying.route import Route
 from sojourn.runtime.exact.varying.stand_in import StandIn
-from sojourn.runtime.exact.varying.tallies import Earning
+from sojourn.runtime.exact.varying.tallies import Earning, Tally, peak_of
 from sojourn.runtime.measures.requests import BoundTerm, Request, unstable
 
+_TIME_GRID = 1.25
+"""Times are rounded up to its powers, so that the points of a sweep share their bounds."""
 _FIRST_ORDER = 4.0
 """An error that halves with the weights is about the change as they do. This is the margin on that."""
 _CLEAR_OF_CLIPPING = 1e-3
@@ -51,10 +54,40 @@ class FarLevels:
         self._route = route
         self._window = window
         self._bounds = bounds
+        self.peak = functools.cache(self._peak)
+        self._within = functools.cache(self._log_largest)
+
+    def _peak(self, tally: Tally) -> float:
+        """The most that is earned in a unit of time inside the cut-offs."""
+        return peak_of(self._route, tally, self._window.legs, self._window.end)
 
     @cached_property
     def _stand_in(self) -> StandIn:
         return StandIn(self._route, self._window)
+
+    @cached_property
+    def lasting(self) -> "FarLevels | None":
+        """The probes of the rates that hold in the end, if those are known."""
+        window = self._window
+        if window.is_lasting:
+            return self
+        return (
+            FarLevels(self._route, Window(window.legs, *window.late), self._bounds) if window.late else None
+        )
+
+    @cached_property
+    def from_the_start(self) -> "FarLevels":
+        """The probes of all the rates up to the window's end."""
+        window = self._window
+        if not window.begin:
+            return self
+        return FarLevels(self._route, Window(self._route.opening, 0.0, window.end), self._bounds)
+
+    def drifts_away(self) -> bool:
+        """Whether a path far out may rise for ever, in whichever variable it got there."""
+        return bool(self.axes) and all(
+            Trips(axis.ladder, axis.landing, None).leaves and self.surely_rises(axis) for axis in self.axes
+        )
 
     @cached_property
     def axes(self) -> list[Axis]:
@@ -88,6 +121,9 @@ class FarLevels:
 
     def log_largest(self, tally: Earning, time: float) -> float:
         """Of a bound on the mean of the largest reward that a path past a cut-off meets within the time."""
+        return self._within(tally, _TIME_GRID ** math.ceil(math.log(time, _TIME_GRID)))
+
+    def _log_largest(self, tally: Earning, time: float) -> float:
         directions = [([axis.ladder], axis.ladder, axis.landing) for axis in self.axes]
         if self.diagonal:
             landing = max(axis.landing for axis in self.axes)

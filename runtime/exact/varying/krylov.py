@@ -32,7 +32,7 @@ _PRODUCT_ACCURACY = 1e-9
 """Of the products within a round. Slow modes amplify it, and later rounds mend what is left."""
 _RESIDUAL_ACCURACY = 1e-14
 """Near rounding, since the slowest mode amplifies it and nothing mends that."""
-_MOST_PRODUCTS = 120
+_MOST_PRODUCTS = 200
 """In a round."""
 _LAST_ROUNDS = 4
 """At the lowest floor. If they do not reach the accuracy, rounding is what is left."""
@@ -71,9 +71,11 @@ class Iteration:
             residual = after.rows[0] - self._x
             is_last = floor == lowest and bool(changes) and changes[-1] * _GAIN < accuracy.relative
             correction, has_converged = self._solved(residual, _ROUGH if is_last else _GAIN)
+            if not has_converged:
+                return Masses(self._placed(self._x), np.inf), np.inf
             self._x = np.maximum(self._x + correction, 0)
             self._x /= self._x.sum()
-            change = float(np.abs(correction / self._scale).max()) if has_converged else np.inf
+            change = float(np.abs(correction / self._scale).max())
             if floor == lowest:
                 changes.append(change)
                 if change <= accuracy.relative or len(changes) == _LAST_ROUNDS:

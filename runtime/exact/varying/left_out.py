@@ -17,10 +17,11 @@ from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.unbounded.beyond import horizon
 from sojourn.runtime.exact.unbounded.beyond.left_out import SAFETY, from_log
 from sojourn.runtime.exact.unbounded.beyond.trips import Trips
+from sojourn.runtime.exact.unbounded.history import LOOSEST
 from sojourn.runtime.exact.varying.far_levels import Axis, FarLevels
 from sojourn.runtime.exact.varying.questions import Question, Solved
 from sojourn.runtime.exact.varying.route import Route
-from sojourn.runtime.exact.varying.tallies import Arrival, Earning, Presence, peak_of
+from sojourn.runtime.exact.varying.tallies import Arrival, Earning, Presence
 
 _SURELY_INFINITE = 1.02
 """A mean is called infinite if it would be with a decay this many times as steep."""
@@ -53,14 +54,18 @@ class Appraisal:
         self._question = question
         self._solved = solved
         self._observed = observed
+        self._usual = abs(solved.estimate.value) if question.part == "ever" else 0.0
+        """What a whole passage earns. No less is at stake in one that is lost."""
 
     def stakes(self) -> Stakes | Estimate:
         """Or the final answer, if that is infinite. A refusal is raised."""
         question = self._question
         tally = question.tally
-        is_chance = isinstance(tally, Presence) or (isinstance(tally, Arrival) and not tally.power)
-        if is_chance and question.part != "rate" or isinstance(tally, Presence):
+        is_density = isinstance(tally, Arrival) and question.part == "rate"
+        if isinstance(tally, Presence) or (isinstance(tally, Arrival) and not tally.power and not is_density):
             return self._for_all(1.0)
+        if question.must_hit and self._may_never_return():
+            return self.drifted_away()
         if not question.has_horizon:
             return self._of_trips()
         assert question.time is not None
@@ -70,13 +75,13 @@ class Appraisal:
 
     def is_lost_for_good(self) -> bool:
         """For a passage whose losses do not fall: whether the probes show that those paths never arrive."""
-        axes = self._far.axes
-        ladders = [*(axis.ladder for axis in axes), *filter(None, [self._far.diagonal])]
-        if not axes or not all(each.keeps_its_form and not each.decay.ends.any() for each in ladders):
+        far = self._far.lasting
+        if far is None or not far.axes:
             return False
-        if any(self._far.new_regime(axis) for axis in axes):
+        ladders = [*(axis.ladder for axis in far.axes), *filter(None, [far.diagonal])]
+        if not all(each.keeps_its_form and not each.decay.ends.any() for each in ladders):
             return False
-        return self._solved.is_stranded or all(self._leaves(axis) for axis in axes)
+        return not any(map(far.new_regime, far.axes)) and (self._solved.is_stranded or far.drifts_away())
 
     def drifted_away(self) -> Estimate:
         """The total of a passage that may never end."""
@@ -99,15 +104,17 @@ class Appraisal:
                 message = f"`{declared.label}` rises so fast that it may be infinite by that time"
                 raise SolveError.at(declared.span, message, "bound the range")
 
-    def _leaves(self, axis: Axis) -> bool:
-        return Trips(axis.ladder, axis.landing, None).leaves and self._far.surely_rises(axis)
+    def _may_never_return(self) -> bool:
+        far = self._far.lasting
+        if far is None or not any(map(self._is_passed, self._route.cuts)):
+            return False
+        return far.drifts_away() and not any(map(far.new_regime, far.axes))
 
     def _for_all(self, stake: float) -> Stakes:
         return Stakes(dict.fromkeys(self._route.cuts, stake))
 
     def _peak(self) -> float:
-        legs, _, end = self._solved.window
-        return peak_of(self._route, self._question.tally, legs, end)
+        return self._far.peak(self._question.tally)
 
     def _fastest_arrival(self) -> float:
         """A density is at most the highest rate into the target, which the far levels are taken to share."""
@@ -115,20 +122,20 @@ class Appraisal:
         return max(self._peak(), float(leg.mean_rates.max(initial=0)))
 
     def _of_a_reward(self, tally: Earning, time: float) -> Stakes:
-        instance = self._route.process.instance
+        instance, far = self._route.process.instance, self._far.from_the_start
         span = 1.0 if self._question.part == "rate" else time
         if tally.x and tally.events is None:
             ranges = list(zip(instance.low, instance.high, strict=True))
             bound = float(np.abs(bounds_of(tally.x.term, tally.x.constants.or_nan, ranges.__getitem__)).max())
-            if bound <= math.exp(SAFETY) * max(self._peak(), 1.0):
+            if bound <= math.exp(SAFETY) * max(far.peak(tally), 1.0):
                 return self._for_all(bound * span)
-        log_largest = self._far.log_largest(tally, max(time, _NO_TIME))
+        log_largest = far.log_largest(tally, max(time, _NO_TIME))
         if log_largest == math.inf:
-            declared = instance.flat.variables[self._far.axes[0].variable]
+            declared = instance.flat.variables[far.axes[0].variable]
             message = f"this mean may be infinite: `{declared.label}` rises too fast for this reward"
             raise SolveError.at(declared.span, message, "bound the range or the reward")
-        stakes = self._for_all(max(from_log(log_largest + SAFETY), self._peak()) * max(span, _NO_TIME))
-        stakes.is_probed = not all(axis.ladder.is_uniform for axis in self._far.axes)
+        stakes = self._for_all(max(from_log(log_largest + SAFETY), far.peak(tally)) * max(span, _NO_TIME))
+        stakes.is_probed = not all(axis.ladder.is_uniform for axis in far.axes)
         return stakes
 
     def _of_trips(self) -> Stakes | Estimate:
@@ -146,35 +153,47 @@ class Appraisal:
                 stakes.needed[axis.variable] = stakes.hidden[axis.variable] = regime
             if trips.second_mode < math.inf:
                 stakes.hidden[axis.variable] = trips.second_mode
+                self._demand_the_mode(axis, trips, stakes)
             earned = self._trip(axis, trips, stakes)
             if isinstance(earned, Estimate):
                 return earned
             stakes.lost[axis.variable] = self._stake(peak, memory + earned[0], earned[1])
             stakes.is_probed |= not axis.ladder.is_uniform
+        if isinstance(tally, Earning) and self._solved.window.begin:
+            # A path may have passed the cut-off at any time before the window, under other rates and rewards.
+            earlier = self._of_a_reward(tally, self._solved.window.end).lost
+            stakes.lost = {v: stake + earlier[v] for v, stake in stakes.lost.items()}
         if is_long_run:
             stakes.flows = stakes.lost
             stakes.lost = {v: stake / memory for v, stake in stakes.flows.items()}
         return stakes
+
+    def _demand_the_mode(self, axis: Axis, trips: Trips, stakes: Stakes) -> None:
+        """Adds a level for the cut-off to pass, if a notable share of the time is spent in a second mode."""
+        solved, variable = self._solved, axis.variable
+        flow, error = solved.flows.get(variable) or solved.lost[variable]
+        lasting = trips.weighted()
+        if flow > error and lasting.converges:
+            allowed = LOOSEST / flow * (1.0 if solved.flows else solved.memory)
+            level = trips.level_for(lasting, axis.landing, math.log(allowed))
+            if level > trips.second_mode:
+                stakes.needed[variable] = max(level, stakes.needed.get(variable, 0.0))
 
     def _stake(self, peak: float, time: float, earned: float) -> float:
         """Of a path that is astray for so long, and earns so much past the cut-off."""
         tally = self._question.tally
         if isinstance(tally, Arrival):
             return math.factorial(tally.power) * float(np.power(time, tally.power))
-        return (peak * time if peak else 0.0) + earned
+        return max((peak * time if peak else 0.0) + earned, self._usual)
 
     def _trip(self, axis: Axis, trips: Trips, stakes: Stakes) -> tuple[float, float] | Estimate:
         """What a trip lasts and earns, with the margin of safety."""
         ladder, tally = axis.ladder, self._question.tally
         lasting = trips.weighted()
         if not lasting.converges:
-            is_endless = (
-                trips.take_for_ever(recur=True) and not stakes.needed and self._far.surely_rises(axis)
-            )
-            if is_endless and self._is_passed(axis.variable) and self._question.part == "steady":
+            is_seen = self._question.part == "steady" and self._is_passed(axis.variable) and not stakes.needed
+            if is_seen and trips.take_for_ever(recur=True) and self._far.surely_rises(axis):
                 raise self._far.no_long_run(axis)
-            if is_endless and self._is_passed(axis.variable) and trips.escapes and self._question.must_hit:
-                return self.drifted_away()
             return math.inf, math.inf
         time = from_log(trips.log_earned(lasting, axis.landing) + SAFETY)
         if not isinstance(tally, Earning):
@@ -185,6 +204,7 @@ class Appraisal:
             return time, from_log(trips.log_earned(earning, axis.landing) + SAFETY)
         is_known = ladder.decay_is_exact and len(ladder.frozen.phases) == 1 and not ladder.rises_by_factors
         is_known &= self._is_passed(axis.variable) and not stakes.needed and reward.sign != 0
+        is_known &= self._solved.window.is_lasting
         if is_known and trips.weighted(reward.least, _SURELY_INFINITE).diverges:
             label = self._route.process.instance.flat.variables[axis.variable].label
             return Estimate(reward.sign * math.inf, 0.0, f"the drift at high levels of {label}")

@@ -6,12 +6,12 @@ from typing import assert_never
 import numpy as np
 
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.model import Event, Outcome, Update, Variable
-from sojourn.compiler.ir.terms import FALSE, ONE, TIME, TRUE, Term, apply
+from sojourn.compiler.ir.terms import TIME, apply
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.varying.questions import ALGORITHM, Question, Stops
 from sojourn.runtime.exact.varying.route import HIT, Leg, Route
+from sojourn.runtime.exact.varying.tagging import Marks
 from sojourn.runtime.exact.varying.tallies import Arrival, Presence
 from sojourn.runtime.measures.requests import BoundDuration, DurationRequest
 
@@ -93,19 +93,10 @@ def with_a_mark(instance: Instance, bound: BoundDuration) -> tuple[Instance, Sto
 
     A last instant event lowers the flag unless the passage is over, so it speaks for one step only.
     """
-    flat, duration, condition = instance.flat, bound.duration, bound.condition
+    condition = bound.condition
     assert condition
-    span = duration.span
-    position = len(flat.variables)
-    mark = Term("var", kind="bool", value=position)
-    events = list(flat.events)
-    for number in duration.ended_by or ():
-        outcomes = events[number].outcomes
-        marking = (replace(each, updates=(*each.updates, Update(position, TRUE, span))) for each in outcomes)
-        events[number] = replace(events[number], outcomes=tuple(marking))
-    lowering = Outcome(ONE, (Update(position, FALSE, span),), (), (), span)
-    goes_on = apply("and", mark, apply("not", condition.term))
-    events.append(Event("ended_by", "ended_by", goes_on, None, None, (lowering,), span))
-    variables = [*flat.variables, Variable("ended_by", "bool", FALSE, TRUE, FALSE, span)]
-    marked = Instance(replace(flat, variables=variables, events=events), bound.constants)
-    return marked, Stops(replace(condition, term=apply("and", mark, condition.term)), condition)
+    marks = Marks(instance.flat, bound.duration)
+    is_kept = marks.raised_by(bound.duration.ended_by)
+    marks.lower(is_kept, unless=condition.term)
+    marked = Instance(replace(instance.flat, variables=marks.variables, events=marks.events), bound.constants)
+    return marked, Stops(replace(condition, term=apply("and", is_kept, condition.term)), condition)

@@ -13,8 +13,8 @@ from sojourn.runtime.linear.forward.course import Accuracy, Masses
 from sojourn.runtime.linear.transient import squaring
 from sojourn.runtime.linear.vector import EPSILON, NEGLIGIBLE
 
-_ROWS_A_STEP = 12
-"""So many rows of a small map cost about what a single row does, whose steps are mostly overhead."""
+_OVERHEAD_NODES = 2000
+"""The overhead of carrying rows through a period is about the arithmetic for one row of so many nodes."""
 _MOST_STEPS_SHARED = 1000
 """The accuracy is shared among at most so many steps, after which rounding is the larger error."""
 _WORTH_A_FIXED_POINT = 100
@@ -67,10 +67,11 @@ class Skipper:
 
     def _is_worth_powers(self, masses: Masses) -> bool:
         """A larger map is written out only once the steps have cost as much, for they may settle first."""
-        if self._periods <= 2 + min(self._map.size, ALWAYS_DENSE) / _ROWS_A_STEP:
+        if self._periods <= 2 + min(self._map.size, ALWAYS_DENSE) ** 2 / _OVERHEAD_NODES:
             return False
         size = int(self._visited(masses).sum())
-        return size <= ALWAYS_DENSE or (size <= MOST_DENSE and size <= min(self._steps, self._periods / 2))
+        steps = size * min(1.0, size / _OVERHEAD_NODES)
+        return size <= ALWAYS_DENSE or (size <= MOST_DENSE and steps <= min(self._steps, self._periods / 2))
 
     @cached_property
     def _dense(self) -> tuple[Masses, Floats]:
@@ -93,7 +94,7 @@ class Skipper:
         )
         size = len(gains)
         left = max(float(rows[0, self._live].sum()), matrix.absolute, NEGLIGIBLE)
-        felt = min(count, 2 * size * (1 + abs(math.log(left))))
+        felt = min(count, 2 * min(size, self._forgetting(matrix)) * (1 + abs(math.log(left))))
         rounding = squaring.relative_error(size, count.bit_length()) * squaring.magnification(left)
         relative = masses.relative + felt * (matrix.relative + self._route.process.round_off) + rounding
         absolute = masses.absolute + count * matrix.absolute
@@ -101,6 +102,20 @@ class Skipper:
         largest = np.split(gains, 3, axis=1)[2].max(axis=0)
         errors = errors + relative * sizes + absolute * count * largest
         return Masses(rows, relative, absolute), np.array([values, errors])
+
+    def _forgetting(self, matrix: Masses) -> float:
+        """Twice the periods after which the start changes no resolved share of the live mass twofold.
+
+        Ratios between rows then shrink threefold in each such span, by the contraction of Birkhoff (1957).
+        """
+        assert self._nodes is not None
+        live = self._live[self._nodes]
+        for bit, power in enumerate(self._powers if live.any() else []):
+            shapes = power[np.ix_(live, live)]
+            shapes = shapes / shapes.sum(axis=1, keepdims=True)
+            if (shapes.max(axis=0) <= 2 * shapes.min(axis=0) + matrix.absolute).all():
+                return 2.0 ** (bit + 1)
+        return math.inf
 
     def _if_settled(self, masses: Masses, after: Masses, count: int) -> tuple[Masses, Amounts] | None:
         """The end of the skip, if the live mass is shown to have the shape that P leaves as it is.
@@ -125,7 +140,7 @@ class Skipper:
         excess = self._excess(fixed.masses.rows[0], shape)
         if excess > self._allowed(masses) / mass + fixed.masses.absolute:
             return None
-        self.algorithm = f"a contraction to the shape that lasts, by {fixed.algorithm}"
+        self.algorithm = f"a contraction to a fixed point by {fixed.algorithm}"
         relative = masses.relative + self._map.accuracy.relative + fixed.masses.relative
         absolute = excess + fixed.masses.absolute + masses.absolute / mass
         return self._decayed(masses, Masses(fixed.masses.rows, relative, absolute), mass, count)

@@ -47,7 +47,8 @@ class ForwardMethod:
         from sojourn.runtime.exact.varying.solver import Varying
 
         queries = task.queries
-        times = [math.inf if each.time is None else each.time.real for each in queries if each.level]
+        quantiles = [each for each in queries if each.level and not each.of_duration]
+        times = [math.inf if each.time is None else each.time.real for each in quantiles]
         solver = Varying(task.instance, task.options, max(times, default=0.0))
         answers = task.by_point(answering.answer(solver, queries))
         return Solution(answers, solver.states or None)

@@ -103,7 +103,7 @@ def solve(
         if lasting:
             rest = _without_a_period(route, outset, tallies, accuracy, lasting)
         else:
-            rest = _by_periods(route, outset, tallies, accuracy, prospects.open)
+            rest = by_periods(route, outset, tallies, accuracy, prospects.open)
         for each in questions:
             if each not in answers:
                 answers[each] = _solved(route, each, rest, tallies)._replace(
@@ -169,16 +169,14 @@ def _to_the_horizon(
     return Rest(
         earned,
         ending,
-        Window(legs, 0.0, horizon),
+        Window(legs, 0.0, horizon, is_lasting=False),
         horizon,
         ALGORITHM,
         _NOT_FOLLOWED if is_total.any() else "",
     )
 
 
-def _by_periods(
-    route: Route, outset: Outset, tallies: list[Tally], accuracy: Accuracy, inside: Flags
-) -> Rest:
+def by_periods(route: Route, outset: Outset, tallies: list[Tally], accuracy: Accuracy, inside: Flags) -> Rest:
     """With x the mass as the outset's period ends, and N = (I - P)^-1 on the nodes inside.
 
     A length is j whole periods T and a part w, so its k-th power is the sum of C(k, m) (j T)^(k - m) w^m. And
@@ -266,7 +264,9 @@ def _at_constant_rates(
             ending = Masses(((start + flows) * ~inside)[None], relative + spread, masses.absolute)
             algorithm = f"{ALGORITHM}, and then {spent.algorithm}"
         start, relative = spent.values, relative + spread
-    return Rest(earned, ending, Window([leg], place.time, place.time + 1), longest, algorithm, spent.note)
+    return Rest(
+        earned, ending, Window([leg], place.time, place.time + 1), place.time + longest, algorithm, spent.note
+    )
 
 
 def _constant_rates(route: Route, leg: Leg, tally: Tally) -> Floats:

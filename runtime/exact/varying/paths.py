@@ -30,7 +30,10 @@ class Paths:
         origin = np.append(route.sinks, np.arange(route.sinks))
         end_of_opening = self._add(route.opening, origin)
         if route.cycle:
-            self._join(self._add(route.cycle, end_of_opening), route.cycle[0])
+            end_of_cycle = self._add(route.cycle, end_of_opening)
+            self._join(end_of_cycle, route.cycle[0])
+            # The last leg's sites stand for the end of any period, the first one too.
+            self._edges.append((end_of_opening, end_of_cycle))
         sources, targets = map(np.concatenate, zip(*self._edges, strict=True))
         self.graph = Graph.from_edges(self._size, sources, targets, np.ones(len(sources)))
         self._edges.clear()

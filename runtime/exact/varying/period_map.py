@@ -6,6 +6,7 @@ renewal-reward theorem its visits are then x over the mass that leaves in a peri
 that way, so a mean of 1e9 periods keeps its digits.
 """
 
+import contextlib
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 
 from sojourn.compiler.markov.connectivity import can_reach
 from sojourn.compiler.markov.graph import Graph
+from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.grammar.base.machine import check_memory
 from sojourn.grammar.base.refusals import NotCovered
@@ -21,7 +23,7 @@ from sojourn.runtime.exact.varying.route import Route
 from sojourn.runtime.exact.varying.sweep import Sweeper
 from sojourn.runtime.linear.forward.course import Accuracy, Masses
 from sojourn.runtime.linear.stationary import long_run, time_spent
-from sojourn.runtime.linear.vector import Goal
+from sojourn.runtime.linear.vector import VANISHING, Goal
 
 ALWAYS_DENSE = 150
 """So many rows are carried together for about what the iterations of a Krylov method cost."""
@@ -117,10 +119,9 @@ class PeriodMap:
         return Fixed(*Iteration(self.route, self._sweeper, inside, restart).solve(self.accuracy), ITERATED)
 
     def _eliminated(self, inside: Flags, restart: Floats) -> Fixed:
-        """Relative errors in the n rows grow at most 2n times (O'Cinneide, 1993).
+        """Mass that a row misplaces is felt until it comes to the likeliest node.
 
-        Mass that a row misplaces is felt until it comes to the likeliest node, and the sum of the mean times
-        for that from all the nodes bounds each of them.
+        The sum of the mean times for that from all the nodes bounds each of them.
         """
         matrix, _ = self.dense(inside, self._sweeper)
         chances = matrix.rows[:, inside] + np.outer(matrix.rows[:, ~inside].sum(axis=1), restart[inside])
@@ -134,8 +135,25 @@ class PeriodMap:
             raise _blurred()
         memory = 1 + float(time_spent(graph, ones, ~likeliest, Goal([ones], _ROUGH)).values.sum())
         rounding = float((shares.errors() / np.maximum(shares.values, self.accuracy.absolute)).max())
-        relative = 2 * count * (matrix.relative + self.route.process.round_off) + rounding
+        sensitivity = _sensitivity(chances, shares.values[inside])
+        relative = sensitivity * (matrix.relative + self.route.process.round_off) + rounding
         return Fixed(Masses(shares.values[None], relative, 2 * memory * matrix.absolute), memory, ELIMINATED)
+
+
+def _sensitivity(chances: Floats, shares: Floats) -> float:
+    """The most by which relative errors in the rows of P grow in an entry of its fixed point x.
+
+    That is at most 2n (O'Cinneide, 1993). If P mixes quickly, the change x dP Z with the fundamental matrix Z
+    gives less (Schweitzer, 1968). Z is found for the reversed chain, in which every entry counts alike.
+    """
+    held = shares > VANISHING
+    x = shares[held]
+    backward = chances[np.ix_(held, held)].T * x / x[:, None]
+    cost.charge(2 * len(x) ** 3 / cost.DENSE_FLOPS, f"inverting a matrix of {len(x):,} states")
+    with contextlib.suppress(np.linalg.LinAlgError):
+        fundamental = np.linalg.inv(np.eye(len(x)) - backward + x)
+        return 2 * float(np.fmin(np.abs(fundamental).sum(axis=1).max(), len(shares)))
+    return 2.0 * len(shares)
 
 
 def _blurred() -> Blurred:

@@ -8,7 +8,7 @@ from sojourn.runtime.exact.varying.route import Leg
 from sojourn.runtime.exact.varying.sweep import Amounts
 from sojourn.runtime.exact.varying.tallies import Earning, Tally
 from sojourn.runtime.linear.forward.course import Masses
-from sojourn.runtime.measures.requests import BoundTerm
+from sojourn.runtime.measures.requests import BoundTerm, DurationRequest
 
 ALGORITHM = "the forward equations"
 
@@ -40,6 +40,8 @@ class Question(NamedTuple):
     compared_with: float = 0.0
     must_hit: bool = False
     """Whether the answer is infinite if the target may be missed."""
+    length: DurationRequest | None = None
+    """What is really asked, of a stay or a spell. The tally then only bounds it, to weigh the cut-offs."""
 
     @property
     def has_horizon(self) -> bool:
@@ -58,6 +60,10 @@ class Window(NamedTuple):
     legs: list[Leg]
     begin: float
     end: float
+    is_lasting: bool = True
+    """Whether its rates hold, or come again, for as long as the question looks."""
+    late: tuple[float, float] | None = None
+    """If not: two values of `time` in the last leg whose rates stand for all later ones, if any do."""
 
 
 class Loss(NamedTuple):

@@ -19,9 +19,11 @@ from sojourn.runtime.exact.varying.paths import Paths
 from sojourn.runtime.exact.varying.period_map import Blurred
 from sojourn.runtime.exact.varying.questions import Question, Solved
 from sojourn.runtime.exact.varying.route import Route
+from sojourn.runtime.exact.varying.stays import Tagged
 from sojourn.runtime.exact.varying.tallies import can_earn
 from sojourn.runtime.exact.varying.verdict import FINEST, Verdict, Wishes
 from sojourn.runtime.linear.forward.course import Accuracy
+from sojourn.runtime.measures.requests import BoundDuration, DurationRequest
 from sojourn.runtime.options import Options
 
 _log = logging.getLogger(__name__)
@@ -36,8 +38,12 @@ _MOST_ROUNDS = 60
 """A cut-off that grows this often is past any limit on states."""
 _SOLVER_SHARE = 0.1
 """Of the tolerance. The rest is for the absolute error, and for the levels that are left out."""
-_FIRST_ABSOLUTE, _FIRST_ABSOLUTE_WITHOUT_END = 1e-5, 1e-10
-"""Times the tolerance. Without a horizon, an absolute error adds up for as long as the chain remembers it."""
+_FIRST_ABSOLUTE = 1e-5
+"""Times the tolerance."""
+_FINER_IF_CUT_OFF, _FINER_WITHOUT_END = 1e-3, 1e-5
+"""A loss is weighed by a large stake, and an absolute error adds up for as long as the chain remembers it."""
+_BLURRED_POWER = 3
+"""The absolute accuracy is raised to this where nothing says how fine it must be."""
 _HORIZON_GROWTH = 4.0
 """For rates that switch for ever, which are listed only up to a horizon."""
 
@@ -58,11 +64,13 @@ class Refinement:
         self._instance = instance
         self._options = options
         self._tolerance = options.numerical_tolerance
-        self._absolute = self._tolerance * (_FIRST_ABSOLUTE if has_horizon else _FIRST_ABSOLUTE_WITHOUT_END)
+        finer = _FINER_IF_CUT_OFF if instance.unbounded else 1.0
+        self._absolute = self._tolerance * _FIRST_ABSOLUTE * (finer if has_horizon else _FINER_WITHOUT_END)
         self.cuts = first_cuts(instance)
         self._listed_to = math.inf
         """The horizon of a passage without one, if the rates switch for ever."""
         self._long_run: LongRun | None = None
+        self._tagged: dict[BoundDuration, Tagged] = {}
 
     def settle(
         self, questions: list[Question], build: Callable[[Extent], VaryingProcess], horizon: float
@@ -105,10 +113,10 @@ class Refinement:
         except Blurred:
             if self._absolute <= FINEST:
                 raise
-            self._absolute = max(self._absolute**2, FINEST)
+            self._absolute = max(self._absolute**_BLURRED_POWER, FINEST)
             return
         bounds = list({bound: None for question in questions for bound in question.bounds()})
-        probes: dict[tuple[float, float], FarLevels] = {}
+        probes: dict[tuple[object, ...], FarLevels] = {}
         wishes = Wishes(self._absolute)
         for question, solved in zip(questions, _with_exact_zeros(route, questions, solutions), strict=True):
             if isinstance(solved, SojournError):
@@ -132,7 +140,25 @@ class Refinement:
         known = self._long_run
         if not (known and known.route.process is route.process and known.accuracy == accuracy):
             known = self._long_run = LongRun(route, accuracy)
-        return known.solve(questions)
+            self._tagged.clear()
+        return [
+            self._followed(route, question.length, solved, accuracy) if question.length else solved
+            for question, solved in zip(questions, known.solve(questions), strict=True)
+        ]
+
+    def _followed(
+        self, route: Route, request: DurationRequest, bounding: Solved, accuracy: Accuracy
+    ) -> Solved | SojournError:
+        """The answer on a stay or a spell, with the losses of the tally that bounds it."""
+        bound = request.duration
+        try:
+            if bound not in self._tagged:
+                self._tagged[bound] = Tagged(route, bound, self._options.max_states, accuracy)
+            return bounding._replace(estimate=self._tagged[bound].estimate(request))
+        except Blurred:
+            raise
+        except NotCovered as error:
+            return error
 
     def _grown(self, strides: dict[int, float], size: int) -> Cuts:
         """The cut-offs with these ranges stretched, unless that is past the limit on states."""

@@ -17,7 +17,7 @@ from sojourn.grammar.base.diagnostics import SojournError, SpecError
 from sojourn.grammar.base.machine import blas_threads_for
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
-from sojourn.runtime.exact.varying import lengths
+from sojourn.runtime.exact.varying import lengths, stays
 from sojourn.runtime.exact.varying.questions import Part, Question, Stops
 from sojourn.runtime.exact.varying.refinement import Answers, Extent, Refinement, first_cuts
 from sojourn.runtime.exact.varying.route import HIT, Route
@@ -29,6 +29,9 @@ _JUST_PAST = 1 + 1e-9
 """The process is listed this far past a density's time, since that is read from the right."""
 _INNER_POINTS = (0.382, 0.618)
 """Shares of a stretch at which a term that changes with the time is all but sure to differ."""
+
+_RARE_ATOM = 1e-3
+"""Of the rate of all firings. A rarer atom gets the absolute error of this one."""
 
 _Group = tuple[Part, Stops, float | None]
 
@@ -90,7 +93,22 @@ class Varying:
             self._refinements[group] = Refinement(self._instance, self._options, has_horizon)
         bounds = [bound for question in questions for bound in question.bounds()]
         horizon = max(map(_horizon_of, questions))
-        return self._refinements[group].settle(questions, functools.partial(self._process, bounds), horizon)
+        settle = functools.partial(
+            self._refinements[group].settle, build=functools.partial(self._process, bounds), horizon=horizon
+        )
+        if not any(question.length for question in questions):
+            return settle(questions)
+        # Following a duration is costly, so the cut-offs are first settled for the tallies that bound it.
+        plain = {question: question._replace(length=None) for question in questions}
+        first = settle(list(dict.fromkeys(plain.values())))
+        answers = {question: first[each] for question, each in plain.items()}
+        again = {
+            question: _with_a_scale(question, bounding.value)
+            for question, bounding in answers.items()
+            if question.length and isinstance(bounding, Estimate)
+        }
+        second = settle(list(again.values()))
+        return answers | {question: second[each] for question, each in again.items()}
 
     def _one_by_one(self, group: _Group, questions: list[Question], error: SpecError) -> Answers:
         """After a fault, which is the model's own if it shows with no terms at all."""
@@ -126,7 +144,7 @@ class Varying:
             return self, self._question(request)
         bound = request.duration
         if bound.duration.is_long_run:
-            raise NotCovered.at(bound.duration.span, "stays and spells are simulated where rates vary")
+            return self, self._on_a_stay(request)
         solver, stops = self, Stops(bound.condition)
         if bound.duration.ended_by is not None:
             if bound not in self._marked:
@@ -138,6 +156,22 @@ class Varying:
             if known := lengths.from_the_switches(request, Route(plain.process, plain.cuts, *stops[:2])):
                 return solver, known
         return solver, lengths.question_of(request, stops)
+
+    def _on_a_stay(self, request: DurationRequest) -> Question | Estimate:
+        """Or on a spell. Each firing begins at most one, and no more are under way than there are jobs."""
+        stays.check(request)
+        flat, bound = self._instance.flat, request.duration
+        if any(queue.owns_clocks for queue in flat.queues):
+            raise NotCovered.at(
+                bound.duration.span, "where rates vary, jobs with clocks of their own are simulated"
+            )
+        if request.kind == "below" and not request.time:
+            return Estimate(0.0, 0.0, stays.ALGORITHM)
+        tally = Earning(None, tuple(range(len(flat.events))))
+        if request.order:
+            counts = [flat.queues[queue].count for queue in bound.duration.queues]
+            tally = Earning(BoundTerm(counts[0], bound.key, bound.constants) if counts else None)
+        return Question(tally, "steady", compared_with=request.compared_with, length=request)
 
     def _question(self, request: Request) -> Question | Estimate:
         if isinstance(request.time, complex):
@@ -187,6 +221,14 @@ class Varying:
                 return None
             found.append(np.unique([first, inner]))
         return np.unique(np.concatenate(found))
+
+
+def _with_a_scale(question: Question, firings: float) -> Question:
+    """Most atoms of a stay or a spell are 0, which no cut-off or accuracy could show to any digits."""
+    assert question.length
+    if question.length.kind != "atom":
+        return question
+    return question._replace(compared_with=max(question.compared_with, _RARE_ATOM * firings))
 
 
 def _horizon_of(question: Question) -> float:

@@ -25,8 +25,12 @@ _MARGIN = 0.01
 """The absolute accuracy is lowered this much further than an error that is in step with it would need."""
 _IMPROVING = 0.5
 """An error that a finer accuracy does not lower to this share is rounding."""
-_SHORTEST_STRIDE, DOUBLING, _LONGEST_STRIDE = 1.2, 2.0, 4.0
-"""The factors by which a range grows. The last is taken only where the decay says that it is needed."""
+_CLEARLY_ROUNDING = 100
+"""So is one that is this many times what the absolute accuracy explains, as when a reward's signs cancel."""
+_SHORTEST_STRIDE, _DOUBLING, _LONGEST_STRIDE = 1.2, 2.0, 4.0
+"""The factors by which a range grows. The last is taken only where it is plainly needed, or cheap."""
+_CHEAP_STATES = 200
+"""A chain with four times as many costs little more to integrate."""
 _PLAINLY_FALLING = 1e-2
 """A loss that fell to this share as the cut-off grew shows the decay of the tail."""
 _STEADY = 0.5
@@ -76,6 +80,8 @@ class Verdict:
         scale = max(abs(estimate.value), self._question.compared_with)
         allowed = max(self._tolerance / 2 * scale, _LEAST_ERROR)
         blur = estimate.error
+        if blur > allowed and blur > _CLEARLY_ROUNDING * absolute * self._magnification(far, solved):
+            allowed = 2 * blur
         if solved.lost or solved.flows:
             appraisal = Appraisal(route, far, self._question, solved, self._decays(route.cuts, solved))
             stakes = self._stakes(appraisal, solved, allowed)
@@ -112,6 +118,16 @@ class Verdict:
             "which is rarely reached"
         )
         return SolveError.at(None, message, "bound the range, or use --method exact with more --max-states")
+
+    def _magnification(self, far: FarLevels, solved: Solved) -> float:
+        """About the most by which the error multiplies the absolute accuracy; infinite if that is unknown."""
+        question = self._question
+        if question.part == "ever":
+            return math.inf
+        time = question.time or 0.0
+        periods = 1 + (time + solved.memory) / (solved.window.end or 1.0)
+        span = 1.0 if question.part in ("rate", "steady") else time
+        return max(far.peak(question.tally) * span, 1.0) * periods
 
     def _stakes(self, appraisal: Appraisal, solved: Solved, allowed: float) -> Stakes | Estimate:
         question = self._question
@@ -171,7 +187,8 @@ class Verdict:
                 stride = 1 + math.log(excess / _MARGIN) / decays[variable] / height
                 strides[variable] = min(max(stride, _SHORTEST_STRIDE), _LONGEST_STRIDE)
             elif excess > 1:
-                strides[variable] = DOUBLING
+                is_far_too_low = _loss(solved, variable) > _STEADY and route.process.size < _CHEAP_STATES
+                strides[variable] = _LONGEST_STRIDE if is_far_too_low else _DOUBLING
         if strides and self._earlier and _total(solved) > _STEADY * _total(self._earlier[1]):
             # A loss is put down to the fullest variable, which need not be the one that passed its cut-off.
             strides = dict.fromkeys(route.cuts, _SHORTEST_STRIDE) | strides
