@@ -6,6 +6,7 @@ ones (the method of Lepski (1991)), and its distance from that one gives its bia
 too near for the counts to show it is kept out of the windows, where the model's times say that one may be.
 """
 
+import contextlib
 import itertools
 import math
 
@@ -13,7 +14,10 @@ import numpy as np
 
 from sojourn.compiler.ir.distributions import Density, Law
 from sojourn.compiler.ir.instance import Instance
+from sojourn.compiler.ir.operators import modulo
+from sojourn.compiler.ir.terms import TIME
 from sojourn.grammar.base.diagnostics import SolveError
+from sojourn.grammar.base.refusals import NotCovered
 from sojourn.grammar.base.source import Span
 from sojourn.runtime.measures.requests import DensityRequest, LengthRequest
 from sojourn.runtime.simulation.intervals import RULE_OF_THREE
@@ -40,7 +44,30 @@ def with_window(instance: Instance, request: DensityRequest) -> DensityRequest:
     """The widest window is as long as t or as the model's quickest step, and ends before the next corner."""
     step = _quickest_step(instance)
     window = min(max(request.at, step), _next_corner(instance, request.at) - request.at)
+    if request.duration.duration.kind == "passage":
+        window = _before_switch(instance, request, window)
     return request._replace(window=window, step=step)
+
+
+def _before_switch(instance: Instance, request: DensityRequest, window: float) -> float:
+    """The window, cut at the next switch on `time`. A passage begins at 0, so its density may jump there."""
+    condition = request.duration.condition
+    assert condition
+    if not (instance.flat.reads_time or condition.term.uses & TIME):
+        return window
+    from sojourn.compiler.varying.switches import cuts_of
+
+    period = instance.period or math.inf
+    phase = modulo(request.at, period) if instance.period else request.at
+    end = min(phase + window, period)
+    bounds = list(zip(instance.low, instance.high, strict=True))
+    sources = (instance.flat.dynamic_terms(), instance.constants), ([condition.term], condition.constants)
+    for terms, constants in sources:
+        # Switches that cannot be listed depend on the state, and so are spread over time.
+        with contextlib.suppress(NotCovered):
+            switches, _ = cuts_of([each for each in terms if each.uses & TIME], [], constants, bounds, end)
+            end = float(switches[switches > phase * (1 + _SAME_TIME)].min(initial=end))
+    return end - phase
 
 
 def refusal(instance: Instance, request: DensityRequest, span: Span) -> SolveError | None:
