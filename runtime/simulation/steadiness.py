@@ -10,6 +10,8 @@ from sojourn.runtime.simulation.kernel.engine import BATCHES, LEAST_WARM_UP
 
 _DRIFT = 3.5
 """Standard errors by which the halves of the runs may differ. Chance alone gives more once in 700 times."""
+_USUAL_RUNS, _FEW_RUNS_FACTOR = 32, 5.0
+"""With fewer runs the bar rises by this factor over the degrees of freedom, as Student's quantile does."""
 TABLE = 32
 """More tallies than this are taken for a table of a whole law."""
 _FEW_TALLIES, _DRIFT_PER_E_FOLD = 8, 0.37
@@ -53,6 +55,7 @@ def assess(batches: Floats, has_tails: bool) -> Steadiness:
     bar = _DRIFT + _DRIFT_PER_E_FOLD * math.log(
         max(1.0, len(is_telling) / _FEW_TALLIES) if has_tails else 1.0
     )
+    bar *= 1 + _FEW_RUNS_FACTOR * max(0.0, 1 / (len(batches) - 1) - 1 / (_USUAL_RUNS - 1))
     allowed = bar * trend.std(axis=0) / math.sqrt(len(batches)) + rounding
     apart = kept.mean(axis=1).std(axis=0) > _APART * kept.std(axis=1).mean(axis=0) + rounding
     return Steadiness(warm_up, np.abs(trend.mean(axis=0)) > allowed, bool(apart[is_telling].any()))
