@@ -29,6 +29,16 @@ IN_EVERY_TIER = {
 IN_BOTH_BUILDS = {"test_stationary_solvers_on_one_chain", "test_transient_solvers_on_one_chain"}
 """These are too large to interpret, and run once compiled and once checked."""
 LONG = {
+    "test_a_density_just_before_a_switch",
+    "test_simulated_hazards",
+    "test_panels_leave_the_law_of_a_firing_alone",
+    "test_jobs_wait_for_the_shift",
+    "test_unlimited_servers_with_a_general_time",
+    "test_a_rare_event_in_a_brief_window_is_not_missed",
+    "test_a_path_that_cannot_reach_its_target_ends",
+    "test_a_pole_with_no_integral_is_refused",
+    "test_a_clock_comes_before_the_switch_and_keeps_its_phase",
+    "test_a_timeout_fires_only_in_long_gaps",
     "test_intervals_cover",
     "test_a_simulated_optimum_knows_its_digits",
     "test_a_simulated_quantile_as_a_constraint",

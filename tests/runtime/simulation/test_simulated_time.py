@@ -41,7 +41,7 @@ def test_unlimited_servers_with_a_general_time():
         ("after uniform(0, 2) speed 2 * time", 1, 2 * sqrt(2) / 3),
     ],
 )
-def test_hazards(timing, chance, mean):
+def test_simulated_hazards(timing, chance, mean):
     found = simulate(f"""{UP} event fail when up {timing} -> up = false
         measure P = reach(not up) measure T = time_to(not up)""")
     assert_all_cover(found, P=chance, T=mean)
@@ -75,6 +75,12 @@ def test_periodic_tests_with_many_periods_to_a_failure():
         measure U = prob(not up) measure down = mean(spell(not up)) measure late = mean(up * time)""")
     assert_all_cover(found, U=rate * period / 2, down=period / 2, late=period / 2 - rate * period**2 / 3)
     assert found["down"].error < 0.03 * found["down"].value
+
+
+def test_a_density_just_before_a_switch():
+    found = simulate(f"""{UP} event fail when up rate if time < 1 then 1 else 1.3 -> up = false
+        measure d = density(passage(not up), 0.99)""")
+    assert_covers(found["d"], exp(-0.99))
 
 
 def test_a_clock_comes_before_the_switch_and_keeps_its_phase():
