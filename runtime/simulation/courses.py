@@ -37,7 +37,7 @@ class Timetable(NamedTuple):
     ) -> tuple[Callable[..., int], Course]:
         """A kernel that is called as `engine.advance` is, for one run, and the course that it keeps."""
         windows, integrands = module_of(self.windows), self.schedule.integrands
-        compiled = kernel(engine.advance, np.inf, code, observer, follower, windows)
+        compiled: Callable[..., int] = kernel(engine.advance, np.inf, code, observer, follower, windows)
         course = Course(
             np.zeros(TIME_FIELDS), np.zeros(COUNT_FIELDS, np.int64), _CALENDAR_ROOM,
             np.zeros(2 * _CALENDAR_ROOM), np.zeros(events), np.zeros(events), np.zeros(events, np.int64),
@@ -45,7 +45,7 @@ class Timetable(NamedTuple):
             np.zeros(integrands),
         )  # fmt: skip
         course.time[BUDGET] = -1.0
-        return (lambda *usual: int(compiled(*usual, windows, self.schedule, course))), course
+        return (lambda *usual: compiled(*usual, windows, self.schedule, course)), course
 
     def time_of(self, witness: Witness, width: int) -> float:
         """The time nearest to the witness's own at which `time` has the value that it holds."""
