@@ -1,7 +1,9 @@
 """The continuous ranges of a problem as the unit cube, and the designs tried in it."""
 
 import functools
+import itertools
 import math
+import sys
 from collections.abc import Iterable
 
 import numpy as np
@@ -81,10 +83,17 @@ def _halton(dimensions: int, count: int, seed: int) -> Floats:
     """The low-discrepancy sequence of Halton (1960), with the random digits of Owen (2017).
 
     Unscrambled, its points are round fractions, which could all fall on the teeth of a periodic cost.
+    SciPy has it too, but importing `scipy.stats` takes longer than a small search.
     """
-    from scipy.stats import qmc
-
-    return np.asarray(qmc.Halton(dimensions, seed=seed).random(count))
+    rng = np.random.default_rng(seed)
+    primes = (n for n in itertools.count(2) if all(n % k for k in range(2, math.isqrt(n) + 1)))
+    points = np.zeros((count, dimensions))
+    for column, base in zip(points.T, primes, strict=False):
+        rest = np.arange(count)
+        for place in range(1, math.ceil(sys.float_info.mant_dig / math.log2(base))):
+            rest, digits = np.divmod(rest, base)
+            column += rng.permutation(base)[digits] / base**place
+    return points
 
 
 def _is_wide(low: float, high: float) -> bool:
