@@ -1,8 +1,11 @@
 """Terms back to expressions, for showing derived formulas."""
 
+import math
+from fractions import Fraction
 from typing import assert_never
 
 from sojourn.compiler.ir.model import Draw, Flat
+from sojourn.compiler.ir.operators import close
 from sojourn.compiler.ir.terms import Op, Term, walk
 from sojourn.grammar.base.diagnostics import SolveError
 from sojourn.grammar.base.source import Source, Span
@@ -17,6 +20,8 @@ _INFIX: dict[Op, str] = {
 _MIRRORED: dict[Op, str] = {"lt": ">", "le": ">="}
 _MOST_NODES = 5000
 """Written out, a term with shared parts can be exponentially long."""
+_LARGEST_IN_PI = 1000
+"""Of the numerator and the denominator of a multiple of pi. Few other numbers are one to 15 digits."""
 
 
 def expression_of(term: Term, flat: Flat) -> s.Expr:
@@ -32,10 +37,27 @@ def expression_of(term: Term, flat: Flat) -> s.Expr:
     return built[term]
 
 
+def _in_pi(value: float) -> s.Expr | None:
+    """A multiple of pi such as `2 * pi / 24`, which lowering has folded to one number."""
+    if not 0 < value < math.inf or value.is_integer():
+        return None
+    ratio = Fraction(value / math.pi).limit_denominator(_LARGEST_IN_PI)
+    if not (0 < ratio.numerator <= _LARGEST_IN_PI and close(value, ratio * math.pi)):
+        return None
+    result: s.Expr = s.Name(NOWHERE, "pi")
+    if ratio.numerator > 1:
+        result = s.Chain(NOWHERE, ("*",), (s.Constant(NOWHERE, float(ratio.numerator)), result))
+    if ratio.denominator > 1:
+        result = s.Chain(NOWHERE, ("/",), (result, s.Constant(NOWHERE, float(ratio.denominator))))
+    return result
+
+
 def _node(term: Term, args: tuple[s.Expr, ...], flat: Flat) -> s.Expr:
     match term.op:
         case "const" if term.kind == "name":
             return s.Name(NOWHERE, flat.symbols[int(term.value)])
+        case "const" if multiple := _in_pi(term.value):
+            return multiple
         case "const":
             return s.Constant(NOWHERE, bool(term.value) if term.kind == "bool" else term.value)
         case "var":

@@ -29,6 +29,9 @@ class Tour(Instance):
         """The switches are sought up to the `horizon`, and for so many `levels` of unbounded variables."""
         pieces = _pieces(source, horizon, levels)
         first = next((i for i, piece in enumerate(pieces) if piece.end > piece.begin), 0)
+        rounded = float(f"{pieces[first].probe:.2g}")
+        if pieces[first].begin < rounded < pieces[first].end:
+            pieces[first] = pieces[first]._replace(probe=rounded)
         self.first = pieces[first]
         self.stops = [self.first]
         if source.period and len(pieces) <= _MOST_STOPS:
