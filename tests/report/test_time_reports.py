@@ -90,10 +90,8 @@ def test_forward_equations_keep_the_time_and_hold_for_a_stretch():
         event serve rate min(n, if time < 8 then 1 else 9) -> n -= 1
         measure L = mean(n)"""
     equations, sentences = written(text, "Forward equations")
-    assert (
-        equations["n=0"]
-        == r"\frac{d}{dt}P_{n}=(n+1)P_{n+1}-[2+\text{sin}\left(\frac{\pi}{12}\text{time}\right)]P_{n}"
-    )
+    arrivals = r"2+\text{sin}\left(\frac{\pi}{12}\cdot\text{time}\right)"
+    assert equations["n=0"] == r"\frac{d}{dt}P_{n}=(n+1)P_{n+1}-[" + arrivals + "]P_{n}"
     assert "while time runs from 0 to 8. At 8 " in sentences
 
 
