@@ -16,6 +16,9 @@ _RESOLVED = 1e-12
 """The relative change in the factors' means at which a rule is fine enough."""
 _ENDLESS_OFFSETS = 2.0 ** np.arange(-60, 61, 1.7)
 """Times into a stretch without end, at one of which any rate that is ever positive should be."""
+_NEAR_AN_END = np.array([1e-6, 1e-12])
+_POLE = 0.9
+"""If a factor times its distance keeps this share between those distances, it has a pole."""
 
 
 class Moments(NamedTuple):
@@ -55,6 +58,16 @@ def mean_factors(factors: Factors, begin: float, end: float) -> Floats:
         largest: Floats = sampled_factors(factors, begin, end).max(axis=1)
         return largest
     return _integrals(factors, moments_of(factors, begin, end)) / (end - begin)
+
+
+def has_endless_integral(factors: Factors, begin: float, end: float) -> bool:
+    """Whether a factor grows about as fast as 1 / distance towards a finite end, or faster."""
+    if factors.is_constant or begin == end:
+        return False
+    distances = min(end - begin, max(begin, 1.0)) * _NEAR_AN_END
+    sides = [begin + distances] + ([end - distances] if end < math.inf else [])
+    shares = [factors.at(times) * distances for times in sides]
+    return any(((each[:, 1] > _POLE * each[:, 0]) & (each[:, 0] > 0)).any() for each in shares)
 
 
 def _rule(begin: float, end: float, panels: int) -> Moments:

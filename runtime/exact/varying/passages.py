@@ -25,6 +25,8 @@ from sojourn.runtime.linear.stationary import time_spent
 from sojourn.runtime.linear.vector import VANISHING, Goal
 
 _SEARCH = "graph search"
+_JUST_INSIDE = 1e-3
+"""Of the time at which the last leg begins, or of a unit if that is more."""
 _NEGLECTED = 1e-30
 """Of a total. Paths that could add no more by lasting as long again are not followed."""
 _NOT_FOLLOWED = "the rates switch for ever, and the few paths that last longest were not followed"
@@ -37,11 +39,12 @@ class Unfinished(Exception):
 class Prospects:
     """What the graph alone says of a passage from its outset. The flags are by site."""
 
-    def __init__(self, route: Route, outset: Outset) -> None:
+    def __init__(self, route: Route, outset: Outset, is_complete: bool = False) -> None:
+        """If the outset `is_complete`, only the nodes in which it has mass count, and not the start."""
         self._route = route
         self._last = (route.cycle or route.opening)[-1]
         self._paths = paths = Paths(route)
-        self._visited = paths.visited()
+        self._visited = np.zeros(paths.graph.size, bool) if is_complete else paths.visited()
         if outset.place:
             leg = route.legs(outset.place.periods)[outset.place.leg]
             self._visited |= paths.visited(paths.marked(leg, outset.masses.rows[0] != 0))
@@ -91,7 +94,15 @@ def solve(
         tallies = list(dict.fromkeys(each.tally for each in questions))
         rest = _to_the_horizon(route, outset, tallies, accuracy, horizon)
         return [_solved(route, each, rest, tallies) for each in questions]
-    prospects = Prospects(route, outset)
+    has_a_pole = any(leg.has_a_pole for leg in route.opening)
+    if has_a_pole and not route.cycle:
+        prospects = Prospects(route, _past_the_poles(route, outset, accuracy), is_complete=True)
+    else:
+        prospects = Prospects(route, outset)
+    if has_a_pole and route.cycle and prospects.may_fail and any(each.must_hit for each in questions):
+        raise NotCovered.at(
+            None, "a rate has a pole in each period, so the graph cannot show that this is infinite"
+        )
     last = (route.cycle or route.opening)[-1]
     lasting = None if route.cycle else ageing.Lasting(route, prospects.open)
     answers: dict[Question, Solved | SojournError] = {}
@@ -110,6 +121,14 @@ def solve(
                     is_stranded=prospects.is_stranded
                 )
     return [answers[each] for each in questions]
+
+
+def _past_the_poles(route: Route, outset: Outset, accuracy: Accuracy) -> Outset:
+    """The masses just inside the last leg. A pole leaves exactly none in the nodes that it empties."""
+    begin = route.opening[-1].stretch.begin
+    place = Place(0, len(route.opening) - 1, begin + _JUST_INSIDE * max(begin, 1.0))
+    place = max(place, outset.place or place)
+    return Outset(travel(route, [], outset, [place], accuracy._replace(absolute=VANISHING)).masses, place)
 
 
 def _by_search(

@@ -1,7 +1,8 @@
 """What can happen along a route, whatever its chance: searches in a graph with a layer of nodes for each leg.
 
 A rate that is positive somewhere in a leg is so almost everywhere in it, being analytic. So any walk along a
-leg's edges has a positive chance, as has staying put, and the layers lose nothing but the numbers.
+leg's edges has a positive chance, as has staying put, and the layers lose nothing but the numbers. Only a
+rate with a pole forbids staying put, and then they show more than can happen.
 """
 
 import numpy as np

@@ -12,7 +12,7 @@ from sojourn.compiler.varying.process import VaryingProcess
 from sojourn.compiler.varying.stretches import Jump, Stretch, VaryingGraph
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.runtime.exact.chain import Cuts
-from sojourn.runtime.exact.varying.moments import mean_factors
+from sojourn.runtime.exact.varying.moments import has_endless_integral, mean_factors
 from sojourn.runtime.linear.forward.course import Masses
 from sojourn.runtime.measures.requests import BoundTerm
 
@@ -49,6 +49,11 @@ class Leg:
         graph, factor, factors = self.stretch.moves
         rates: Floats = graph.weights * mean_factors(factors, self.stretch.begin, self.stretch.end)[factor]
         return rates
+
+    @property
+    def has_a_pole(self) -> bool:
+        """Whether a rate has no finite integral, so that some nodes are surely left."""
+        return has_endless_integral(self.stretch.moves.factors, self.stretch.begin, self.stretch.end)
 
     def entered(self, masses: Masses) -> Masses:
         """The masses at the end of the leg before, once they have made the jump into this one."""

@@ -215,6 +215,7 @@ def test_the_law_of_a_life_with_a_rising_hazard():
     ("hazard", "mean", "chance"),
     [
         ("0.5 / sqrt(time)", 2, 1),
+        ("if time < 5 then 1 / (5 - time) else 0", 2.5, 1),
         ("exp(-time)", math.inf, 1 - 1 / math.e),
         ("3 / (1 + time)", 0.5, 1),
         ("1 / (1 + time)", math.inf, 1),
