@@ -197,7 +197,7 @@ def test_points_are_named_briefly():
 
 def test_a_note_names_its_points(cli):
     spec = """param c: int = 1 state n: 0..3 event come when n < 3 rate 1 -> n += 1
-        event go when n > 0 after uniform(0, 1) copies min(n, c) -> n -= 1 measure L = mean(n)"""
+        event go when n > 0 after pareto(3, 0.3) copies min(n, c) -> n -= 1 measure L = mean(n)"""
     ran = cli("sweep", "m.sj", "--vary", "c in 1..2", "--tolerance", "0.1", spec=spec)
     assert "Note, at c = 2: simulated because" in ran.out
 
