@@ -24,8 +24,8 @@ _MARGIN = 2.0
 _LATER_MARGIN, _LEAST_MARGIN = 2.5, 0.5
 """For bounded times, whose fits gain evenly, and answers that all move one way. An error like 1 / order is
 2.41 times the later half's spread. A share of the whole spread is kept, for a term that gains more slowly."""
-_ROUNDING = 1e-11
-"""Relative. Signed rates cancel, so answers that agree this well differ only by their rounding."""
+_ROUNDING = 1e-10
+"""Relative. Signed rates cancel, and all the fits of a time share the rounding in making them."""
 _WAIT_SPREAD = 0.1
 """Relative. A wait that only the misfit ends changes by far more than this over a window."""
 
