@@ -10,6 +10,7 @@ from sojourn.compiler.markov.following.follow import follow
 from sojourn.compiler.markov.frozen import distinct
 from sojourn.compiler.markov.jobs.queues import check_queues
 from sojourn.compiler.markov.process import Process
+from sojourn.grammar.base import cost
 from sojourn.runtime.exact.chain import Cuts, TruncatedChain
 from sojourn.runtime.exact.durations import levels
 from sojourn.runtime.exact.durations.levels import Ask
@@ -36,6 +37,8 @@ _RARE, _NEGLIGIBLE = 1e-3, 1e-60
 """Shares of the time past a threshold. The first round sees a commoner one, and a rarer one is ignored."""
 _CLEARANCE = 1e-16
 """Of the time past a rare threshold, the share that may lie past the cut-off too."""
+_PAIR_SECONDS = 1e-5
+"""To follow a job from one place along one move of a slot, in which it may meet several fates."""
 _SLACK = 1.05
 """Cut-offs that are within this factor of those that are wanted are not worth exploring again."""
 
@@ -86,6 +89,7 @@ class LongRunCourse:
             return chain.process
         from sojourn.compiler.slots.clipping import clipped
 
+        _foresee_pairs(chain, duration.queues)
         return clipped(chain.space, chain.cuts, chain.options.max_states) or chain.process
 
     def shows_every_form(self) -> bool:
@@ -177,6 +181,20 @@ class LongRunCourse:
         profile = survey if survey.cuts == wanted else Profile(chain, self._pace.effort())
         self._share = sum(expected.values()) + profile.undecided
         return Trips(chain, profile, expected, ask, self._pace.effort() if self._is_probed else None)
+
+
+def _foresee_pairs(chain: TruncatedChain, queues: tuple[int, ...]) -> None:
+    """Where a drawn number leave from the first few places, a job feels the length of its queue.
+
+    It is then followed through each pair of a place and a state, and a slot multiplies their moves.
+    """
+    flat, process = chain.instance.flat, chain.process
+    for queue in (flat.queues[position] for position in queues):
+        partial = [event for event, clause in queue.takes.items() if clause.last is not queue.count]
+        if any(outcome.draws for event in partial for outcome in flat.events[event].outcomes):
+            counts = chain.space.evaluate(queue.count, chain.instance.constants)[process.states]
+            moves = float(counts @ np.diff(process.graph.offsets))
+            cost.foresee(_PAIR_SECONDS * moves, "following a job through each length of its queue")
 
 
 def _bounded_values(chain: TruncatedChain) -> int:
