@@ -8,11 +8,13 @@ from flint import arb, ctx
 from random_models.case import INFINITE, NO_VALUE, is_sharp
 from random_models.families import BITS, FAMILIES, draw
 from random_models.families.renewals import availability
-from random_models.judging import judge, verdict
+from random_models.judging import coverage, judge, verdict
 from random_models.reference.laws import Law
 from random_models.reference.measures import Oracle
 from random_models.reference.renewal import Sums
-from random_models.reference.syntax import After, Event, Measure, Model, Outcome, Rate, State
+from random_models.reference.syntax import INSTANT, After, Event, Measure, Model, Outcome, Rate, State
+from random_models.reference.timelines import Stretches
+from random_models.reference.walks import TimelineOracle
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -47,6 +49,11 @@ def test_verdicts(value, error, truth, expected):
     assert verdict(value, error, truth, useful_error=1e-8) == expected
 
 
+@pytest.mark.parametrize(("value", "expected"), [(1.09, "covered"), (0.8, "missed"), (1.26, "wrong")])
+def test_verdicts_on_intervals(value, expected):
+    assert coverage(value, 0.1, arb(1)) == expected
+
+
 @pytest.fixture
 def precise():
     with ctx.workprec(BITS):
@@ -77,6 +84,19 @@ def test_a_timetable_agrees_with_the_method_of_steps(precise, time):
         assert_agree(
             unit_with(test, timetable={"test": (2, 2)}).truth(measure), unit_with(test).truth(measure)
         )
+
+
+@pytest.mark.parametrize("time", [0.5, 2, 200_001.25])
+def test_a_timeline_agrees_with_a_timetable(precise, time):
+    mended = [Outcome([("up", "=", "True")])]
+    clocked = unit_with(
+        Event("test", "True", After(Law("constant", (2,))), mended), timetable={"test": (2, 2)}
+    )
+    fail, test = clocked.model.events[0], Event("test", "not up and time == 0", INSTANT, mended)
+    model = Model(states=clocked.model.states, events=[fail, test], period=2)
+    walked = TimelineOracle(model, Stretches(model, [0, 2], pace=0.25, most_nodes=2))
+    for measure in Measure("prob", "up", at=time), Measure("count", ["fail"], by=time), Measure("prob", "up"):
+        assert_agree(walked.truth(measure), clocked.truth(measure))
 
 
 @pytest.mark.parametrize(("n", "time"), [(1, 0.97), (70, 70.5), (3000, 2996)])

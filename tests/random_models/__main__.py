@@ -15,17 +15,17 @@ from concurrent.futures import ProcessPoolExecutor  # noqa: E402
 from functools import partial  # noqa: E402
 
 from .families import FAMILIES, draw, family_of  # noqa: E402
-from .judging import VERDICTS, Finding, judge  # noqa: E402
+from .judging import SIMULATED_VERDICTS, VERDICTS, Finding, judge  # noqa: E402
 from .limits import OutOfTime, cpu_limit  # noqa: E402
 
 FAULTS = ("wrong", "crashed")
-COLUMNS = ("models", "values", *VERDICTS, "crashed", "slow", "oracle s", "solver s")
+VERDICTS_OF = {"exact": VERDICTS, "simulate": SIMULATED_VERDICTS}
 
 
-def judge_within(case, seconds):
+def judge_within(case, seconds, simulation_seed):
     try:
         with cpu_limit(seconds):
-            return judge(case)
+            return judge(case, simulation_seed)
     except OutOfTime:
         return [Finding("the model", "slow", f"not solved in {seconds:g} CPU seconds")]
     except Exception:
@@ -38,9 +38,9 @@ def run_one(options, seed):
     started = time.process_time()
     case = draw(family, seed)
     drawn = time.process_time()
-    findings = judge_within(case, options.seconds)
+    findings = judge_within(case, options.seconds, seed if options.method == "simulate" else None)
     row = Counter(finding.verdict for finding in findings)
-    row.update(models=1, values=sum(row[verdict] for verdict in VERDICTS))
+    row.update(models=1, values=sum(row[verdict] for verdict in VERDICTS_OF[options.method]))
     row.update({"oracle s": drawn - started, "solver s": time.process_time() - drawn})
     shown = [
         f"{finding.verdict}: {family} seed {seed}: {finding.measure}: {finding.detail}"
@@ -52,11 +52,15 @@ def run_one(options, seed):
     return family, row, shown
 
 
-def print_tally(rows):
+def print_tally(rows, method):
+    columns = ("models", "values", *VERDICTS_OF[method], "crashed", "slow", "oracle s", "solver s")
     total = sum(rows.values(), Counter())
-    print(f"{'family':16}" + "".join(f"{column:>9}" for column in COLUMNS))
+    print(f"{'family':16}" + "".join(f"{column:>9}" for column in columns))
     for family, row in [*sorted(rows.items()), ("all", total)]:
-        print(f"{family:16}" + "".join(f"{row[column]:9.0f}" for column in COLUMNS))
+        print(f"{family:16}" + "".join(f"{row[column]:9.0f}" for column in columns))
+    if total["covered"]:
+        intervals = total["covered"] + total["missed"] + total["wrong"]
+        print(f"{total['covered'] / intervals:.1%} of {intervals} intervals cover the truth")
 
 
 def parse_options():
@@ -66,7 +70,11 @@ def parse_options():
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--family", choices=FAMILIES, help="draw from this family alone")
     parser.add_argument("--seconds", type=float, default=5, help="CPU time after which a model is slow")
-    parser.add_argument("--show", nargs="+", default=[], choices=[*VERDICTS, "slow"], help="print these too")
+    parser.add_argument(
+        "--method", choices=VERDICTS_OF, default="exact", help="what to set beside the truths"
+    )
+    shown = [*VERDICTS, "missed", "slow"]
+    parser.add_argument("--show", nargs="+", default=[], choices=shown, help="print these too")
     return parser.parse_args()
 
 
@@ -79,7 +87,7 @@ def main():
             rows[family].update(row)
             for text in shown:
                 print(text, flush=True)
-    print_tally(rows)
+    print_tally(rows, options.method)
     return int(any(row[fault] for row in rows.values() for fault in FAULTS))
 
 

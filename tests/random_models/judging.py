@@ -16,6 +16,10 @@ ERROR_OF_A_ZERO = 1e-9
 """A relative error means nothing where the truth is 0, so this absolute one is the most that is useful."""
 VERDICTS = ("right", "refused", "coarse", "vague", "wrong")
 """A coarse value has a wide error. A vague one agrees with a truth that is wider than its error."""
+SIMULATED_VERDICTS = ("covered", "missed", "wrong", "refused", "right")
+"""One interval in twenty should miss. A value is wrong if it is more than MOST_HALF_WIDTHS away."""
+MOST_HALF_WIDTHS = 2.5
+SIMULATION = {"method": "simulate", "tolerance": 0.02, "max_events": 1_000_000}
 
 
 @dataclass(frozen=True)
@@ -25,10 +29,12 @@ class Finding:
     detail: str
 
 
-def judge(case):
+def judge(case, simulation_seed=None):
     """One finding for each measure. A spec that Sojourn rejects is a fault, and raises."""
+    is_simulated = simulation_seed is not None
+    options = SIMULATION | {"seed": simulation_seed} if is_simulated else {"method": case.method}
     try:
-        result = sojourn.loads(case.spec).solve(method=case.method, jobs=1)
+        result = sojourn.loads(case.spec).solve(**options, jobs=1)
     except sojourn.SolveError as refusal:
         return [_refused(name, truth, refusal.reason) for name, (_, truth) in case.measures.items()]
     findings = []
@@ -38,10 +44,19 @@ def judge(case):
             findings.append(_refused(name, truth, found.problem))
         else:
             detail = f"{found.value!r} +- {found.error:.3g} by {found.algorithm}; truth {_shown(truth)}"
-            findings.append(
-                Finding(name, verdict(found.value, found.error, truth, case.useful_error), detail)
-            )
+            if is_simulated:
+                word = coverage(found.value, found.error, truth)
+            else:
+                word = verdict(found.value, found.error, truth, case.useful_error)
+            findings.append(Finding(name, word, detail))
     return findings
+
+
+def coverage(value, half_width, truth):
+    """The verdict on a simulated value. A refusal of what has no finite value still counts as right."""
+    if verdict(value, half_width, truth, useful_error=1) != "wrong":
+        return "covered"
+    return "wrong" if verdict(value, MOST_HALF_WIDTHS * half_width, truth, 1) == "wrong" else "missed"
 
 
 def verdict(value, error, truth, useful_error):

@@ -11,11 +11,16 @@ from . import (
     constant_clocks,
     controlled,
     diffusions,
+    hazards,
     lifetimes,
     lines,
+    overlaps,
     populations,
     queues,
+    races,
     renewals,
+    schedules,
+    slotted,
 )
 
 BITS = 400
@@ -48,6 +53,17 @@ FAMILIES = {
     "branching": (populations.branching, 1),
     "diffusion": (diffusions.diffusion, 3),
     "lines": (lines.two_lines, 4),
+    "restart": (composed.with_restarts, 2),
+    "periodic": (schedules.periodic, 1),
+    "ageing": (schedules.ageing, 1),
+    "slots": (slotted.composed, 2),
+    "slot-lines": (slotted.two_lines, 1),
+    "geo-g1": (slotted.single_server, 1),
+    "hazard": (hazards.lifetime, 1),
+    "mt-m-inf": (hazards.infinite_servers, 1),
+    "kendall": (hazards.branching, 1),
+    "together": (races.together, 1),
+    "apart": (overlaps.apart, 1),
 }
 ROTATION = [name for name, (_, share) in FAMILIES.items() for _ in range(share)]
 

@@ -160,6 +160,18 @@ class Composer:
             varied = Rate(event.timing.rate, scv=rng.choice([0, 0.3, 2.5]))
             event.timing = varied if rng.random() < 0.15 else clock
 
+    def add_restarts(self):
+        """Some outcomes, of instant events too, restart a clock, a family of them or one member."""
+        rng, names = self.rng, []
+        for event in self.model.events:
+            if isinstance(event.timing, After) or getattr(event.timing, "scv", None) is not None:
+                names += [event.name] + [f"{event.name}[2]"] * bool(event.members)
+        if not names:
+            raise Unsuitable
+        outcomes = [outcome for event in self.model.events for outcome in event.outcomes]
+        for outcome in rng.sample(outcomes, min(len(outcomes), rng.randint(1, 4))):
+            outcome.restarts = (rng.choice(names),)
+
     def condition(self):
         return self.rng.choice(self.conditions)
 

@@ -1,9 +1,12 @@
 """Expressions are written in Python. Python evaluates them, and `printed` spells them for a spec."""
 
 import ast
+import math
 from functools import cache
 
 from flint import arb
+
+from .curves import probed, real
 
 _OPERATORS = {
     ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Mod: "%", ast.Pow: "^", ast.USub: "-",
@@ -20,15 +23,18 @@ class Listed(tuple):
 
 
 FUNCTIONS = {
-    "real": arb,
+    "real": real,
+    "pi": arb(math.pi),
+    "sin": lambda x: real(x).sin(),
+    "cos": lambda x: real(x).cos(),
     "Listed": Listed,
     "span": lambda first, last: range(first, last + 1),
     "length": len,
-    "sqrt": lambda x: arb(x).sqrt(),
-    "exp": lambda x: arb(x).exp(),
-    "log": lambda x: arb(x).log(),
-    "floor": lambda x: int(arb(x).floor().unique_fmpz()),
-    "ceil": lambda x: int(arb(x).ceil().unique_fmpz()),
+    "sqrt": lambda x: real(x).sqrt(),
+    "exp": lambda x: real(x).exp(),
+    "log": lambda x: real(x).log(),
+    "floor": lambda x: int(probed(x).floor().unique_fmpz()),
+    "ceil": lambda x: int(probed(x).ceil().unique_fmpz()),
     "factorial": arb.fac_ui,
     "choose": arb.bin_uiui,
 }

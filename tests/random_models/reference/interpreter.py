@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from flint import arb
 
 from ..case import Unsuitable
+from .curves import real
 from .expressions import FUNCTIONS, Listed, evaluate
 from .laws import Law
 from .syntax import INSTANT, After, Rate
@@ -23,6 +24,8 @@ class Move:
     """A rate; or a chance, where a general clock has run out."""
     firings: tuple
     """Each event that fires on the way, with the scope of the state that it sees."""
+    restarts: frozenset = frozenset()
+    """The clocks that are restarted on the way."""
 
 
 @dataclass
@@ -83,6 +86,7 @@ class Interpreter:
         for name, value in model.parameters.items():
             self.constants[name] = (overrides or {}).get(name, evaluate(value, self.constants))
         members = [_Member(event, k + 1) for event in model.events for k in range(event.members or 1)]
+        self.timed = [member for member in members if member.timing != INSTANT]
         self.instants = [member for member in members if member.timing == INSTANT]
         self.rated = [member for member in members if isinstance(member.timing, Rate)]
         self.clocks = [member for member in members if isinstance(member.timing, After)]
@@ -119,7 +123,7 @@ class Interpreter:
         for member in self.rated:
             if member.running(scope):
                 node.moves += self._fired(
-                    member, state, progress, arb(member.read(member.timing.rate, scope))
+                    member, state, progress, real(member.read(member.timing.rate, scope))
                 )
         for position, clock in enumerate(self.clocks):
             if progress[position] and not clock.phases:
@@ -130,7 +134,7 @@ class Interpreter:
 
     def _run_copy(self, node, state, progress, position, copy):
         clock, copies = self.clocks[position], progress[position]
-        speed = arb(clock.read(clock.timing.speed, node.scope))
+        speed = real(clock.read(clock.timing.speed, node.scope))
 
         def with_copy(*phase):
             changed = (*copies[:copy], *phase, *copies[copy + 1 :])
@@ -150,11 +154,16 @@ class Interpreter:
         if not weight > 0:
             return []
         firings = (*earlier, (member.name, self._scope(state)))
-        return [
-            move
-            for after, chance in self._outcomes(member, state)
-            for move in self._arrivals(after, progress, weight * chance, firings)
-        ]
+        moves = []
+        for after, chance, named in self._outcomes(member, state):
+            restarts = {each.name for each in self.clocks if each.name in named or each.event.name in named}
+            kept = tuple(
+                () if clock.name in restarts else copies
+                for clock, copies in zip(self.clocks, progress, strict=True)
+            )
+            for move in self._arrivals(after, kept, weight * chance, firings):
+                moves.append(replace(move, restarts=move.restarts | restarts))
+        return moves
 
     def _arrivals(self, state, progress, weight, firings):
         """The moves into the nodes in which a state can settle. Clocks see only the settled state."""
@@ -166,7 +175,7 @@ class Interpreter:
                 raise Unsuitable
             return self._fired(instant, state, progress, weight, firings)
         choices = [
-            _adjusted(clock, copies, scope) for clock, copies in zip(self.clocks, progress, strict=True)
+            self._adjusted(clock, copies, scope) for clock, copies in zip(self.clocks, progress, strict=True)
         ]
         moves = []
         for choice in itertools.product(*choices):
@@ -183,7 +192,7 @@ class Interpreter:
         return state if after == state else self._switched(after)
 
     def _outcomes(self, member, state):
-        """Each state that the updates can give, with its chance."""
+        """Each state that the updates can give, with its chance and the events that it restarts."""
         scope, left = self._scope(state), arb(1)
         for outcome in member.event.outcomes:
             chance = left if outcome.chance in (None, "otherwise") else member.read(outcome.chance, scope)
@@ -191,7 +200,7 @@ class Interpreter:
             for size, size_chance in _sizes(member, outcome, scope).items():
                 if chance * size_chance > 0:
                     drawn = scope | dict.fromkeys(_DRAWS, lambda *_, size=size: size)
-                    yield _updated(member, outcome, state, drawn), chance * size_chance
+                    yield _updated(member, outcome, state, drawn), chance * size_chance, outcome.restarts
 
     def _number(self, state, progress):
         if (state, progress) not in self.numbers:
@@ -199,17 +208,16 @@ class Interpreter:
             self.found.append((state, progress))
         return self.numbers[state, progress]
 
-
-def _adjusted(clock, copies, scope):
-    """The youngest copies are dropped or paused, or new ones start: each result, with its chance."""
-    running = clock.running(scope)
-    kept = copies if clock.timing.resume else copies[:running]
-    chances = clock.phases[0] if clock.phases else [arb(1)]
-    first_phases = [phase for phase, chance in enumerate(chances) if chance > 0]
-    return [
-        ((*kept, *started), math.prod(chances[phase] for phase in started))
-        for started in itertools.product(first_phases, repeat=max(0, running - len(kept)))
-    ]
+    def _adjusted(self, clock, copies, scope):
+        """The youngest copies are dropped or paused, or new ones start: each result, with its chance."""
+        running = clock.running(scope)
+        kept = copies if clock.timing.resume else copies[:running]
+        chances = clock.phases[0] if clock.phases else [arb(1)]
+        first_phases = [phase for phase, chance in enumerate(chances) if chance > 0]
+        return [
+            ((*kept, *started), math.prod(chances[phase] for phase in started))
+            for started in itertools.product(first_phases, repeat=max(0, running - len(kept)))
+        ]
 
 
 def _updated(member, outcome, state, scope):

@@ -107,12 +107,15 @@ class Lines:
         """Each timed event's rate, the firings that it sets off with their states, and the settled state."""
         for event in self.events:
             if event.rate and value(event.guard, state):
-                firings, end, following = [], state, event
-                while following:
-                    firings.append((following, end))
-                    end = following.after(end)
-                    following = next((e for e in self.events if not e.rate and value(e.guard, end)), None)
-                yield arb(value(event.rate, state)), firings, end
+                yield arb(value(event.rate, state)), *self._fired(event, state)
+
+    def _fired(self, event, state):
+        firings = []
+        while event:
+            firings.append((event, state))
+            state = event.after(state)
+            event = next((e for e in self.events if not e.rate and value(e.guard, state)), None)
+        return firings, state
 
     def _moves(self, span, job, firings, end, fired):
         """Where the rest of a step takes a job, or a spell or passage if `job` is None."""
@@ -165,6 +168,26 @@ class Lines:
         matrix = arb_mat([[rates[source, target] for target in nodes] for source in nodes])
         exits = column([rates[node, KEPT] for node in nodes])
         return column([start[node] for node in nodes]).transpose(), matrix, exits, start[KEPT]
+
+
+class SlottedLines(Lines):
+    """Each `rate` is a chance at the event's turn. `law` gives one slot's matrix less I."""
+
+    def _steps(self, state):
+        """Each way that a slot can go."""
+        ways = [(arb(1), [], state)]
+        for event in self.events:
+            if event.rate:
+                ways = [longer for way in ways for longer in self._turn(event, *way)]
+        return ways
+
+    def _turn(self, event, weight, firings, state):
+        chance = arb(value(event.rate, state) if value(event.guard, state) else 0)
+        if chance > 0:
+            more, end = self._fired(event, state)
+            yield weight * chance, firings + more, end
+        if chance < 1:
+            yield weight * (1 - chance), firings, state
 
 
 def column(entries):

@@ -19,6 +19,7 @@ from .matrices import (
     identity,
     inverse,
     part,
+    restarts_of,
     start_of,
 )
 
@@ -56,7 +57,8 @@ class EmbeddedChain:
         paused = [i for i, node in enumerate(nodes) if clock in node.speeds and i not in running]
         if not running:
             return
-        unit = identity(len(nodes))
+        unit, restarting = identity(len(nodes)), restarts_of(self.graph, clock)
+        generator = generator - restarting
         # The time spent in each node for one unit of the clock's progress in a running node, pauses included.
         spent = part(unit, running, everywhere)
         if paused:
@@ -70,6 +72,7 @@ class EmbeddedChain:
         self.expiries[clock] = placed * at_end * placed.transpose()
         self.time += time
         self.step += time * generator * diagonal([int(clock not in node.speeds) for node in nodes])
+        self.step += time * restarting
         self.step += self.expiries[clock] * expiry_of(self.graph, clock)
 
     def _classify(self):

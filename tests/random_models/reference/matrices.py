@@ -78,6 +78,15 @@ def generator_of(graph):
     return weights_of(moves, len(moves)) - diagonal(leaving)
 
 
+def restarts_of(graph, clock):
+    """The rates of the moves that restart a clock that has started, those from a node to itself included."""
+    moves = [
+        [move for move in node.moves if clock in move.restarts and clock in node.speeds]
+        for node in graph.nodes
+    ]
+    return weights_of(moves, len(moves))
+
+
 def expiry_of(graph, clock):
     """Where each node goes when the clock runs out. A node in which it does not run has a row of zeros."""
     return weights_of([node.expiries.get(clock, []) for node in graph.nodes], len(graph.nodes))

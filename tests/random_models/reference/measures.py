@@ -20,6 +20,7 @@ class Oracle:
     def __init__(self, model, most_nodes, overrides=None):
         self.model, self.most_nodes = model, most_nodes
         self.graph = Interpreter(model, overrides).graph(most_nodes)
+        self.size = len(self.graph.nodes)
         self.by_quadrature = needs_quadrature(self.graph)
         rules = QUADRATURES if self.by_quadrature else [None]
         self.solutions = [_Solution(self.graph, rule, model.timetable) for rule in rules]

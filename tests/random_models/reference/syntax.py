@@ -51,11 +51,14 @@ class Outcome:
     updates: list
     """Triples such as ("n[k]", "+=", "1"). At most one of them draws a size."""
     chance: str | None = None
+    restarts: tuple = ()
+    """Names of events, or of members such as `serve[2]`."""
 
     def __str__(self):
         updates = [
             f"{printed(target)} {operator} {printed(value)}" for target, operator, value in self.updates
         ]
+        updates += [f"restart {name}" for name in self.restarts]
         text = "-> " + (", ".join(updates) or "skip")
         if self.chance in (None, "otherwise"):
             return f"{text} {self.chance or ''}".rstrip()
@@ -69,6 +72,14 @@ class Rate:
 
     def __str__(self):
         return f"rate {printed(self.rate)}" + ("" if self.scv is None else f" scv {self.scv}")
+
+
+@dataclass
+class Chance:
+    chance: str
+
+    def __str__(self):
+        return f"chance {printed(self.chance)}"
 
 
 @dataclass
@@ -91,7 +102,7 @@ INSTANT = "instant"
 class Event:
     name: str
     guard: str
-    timing: Rate | After | str
+    timing: Rate | Chance | After | str
     outcomes: list
     members: int = 0
 
@@ -111,10 +122,15 @@ class Model:
     events: list = field(default_factory=list)
     timetable: dict = field(default_factory=dict)
     """If chance has no say in when the constant clocks run out: for each, the first time and the period."""
+    period: float | None = None
+    is_discrete: bool = False
 
     def __str__(self):
         parameters = [f"param {name} = {printed(value)}" for name, value in self.parameters.items()]
-        return "\n".join(map(str, [*parameters, *self.states, *self.lets, *self.policies, *self.events]))
+        kind = ["time discrete"] * self.is_discrete + [f"period {self.period}"] * bool(self.period)
+        return "\n".join(
+            map(str, [*kind, *parameters, *self.states, *self.lets, *self.policies, *self.events])
+        )
 
 
 class Measure:

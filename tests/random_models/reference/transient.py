@@ -6,7 +6,18 @@ from fractions import Fraction
 from flint import arb, arb_mat, ctx
 
 from ..case import Unsuitable, give_or_take
-from .matrices import Usage, blocks, diagonal, expiry_of, flow, generator_of, identity, part, start_of
+from .matrices import (
+    Usage,
+    blocks,
+    diagonal,
+    expiry_of,
+    flow,
+    generator_of,
+    identity,
+    part,
+    restarts_of,
+    start_of,
+)
 
 MOST_STRETCHES = 400
 MOST_TERMS = 70
@@ -126,16 +137,17 @@ class _DelayEquation:
         runs = diagonal([int(clock in node.expiries) for node in graph.nodes])
         self.generator = generator_of(graph) * _ball(self.period)
         expiry, start = expiry_of(graph, clock), start_of(graph)
-        starting = (unit - runs) * self.generator * runs
+        restarted = restarts_of(graph, clock) * _ball(self.period)
+        starting = ((unit - runs) * self.generator + restarted) * runs
         sources = [row for matrix in (starting, expiry * runs, start * runs) for row in matrix.tolist()]
         fresh = [j for j in range(size) if any(not row[j].is_zero() for row in sources)]
         if not fresh:
             raise Unsuitable
         into_fresh = part(unit, range(size), fresh)
         self.starting, self.restarting = starting * into_fresh, expiry * into_fresh
-        self.surviving = into_fresh.transpose() * (runs * self.generator * runs).exp() * runs
+        self.surviving = into_fresh.transpose() * (runs * (self.generator - restarted) * runs).exp() * runs
         self.jump = expiry - runs
-        self.terms = _terms_needed(2 * max(abs(float(x)) for x in self.generator.entries()))
+        self.terms = _terms_needed(2 * max(abs(float(x)) for x in (self.generator - restarted).entries()))
         self.widths = [size] * 3 + [len(fresh)] * (1 + self.terms)
         self.start = blocks({(0, 0): start, (0, 3): start * into_fresh}, [1], self.widths)
 
