@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 from typing import Literal, TypedDict
 
 import numpy as np
-from scipy import optimize
 
 from sojourn.grammar.base.array_types import Floats
 from sojourn.runtime.studies.optimum import lines, steps
 from sojourn.runtime.studies.optimum.boxes import Box
 from sojourn.runtime.studies.optimum.designs import Design, Problem, Standing
+from sojourn.runtime.studies.optimum.dips import Dips
 from sojourn.runtime.studies.optimum.jumps import has_steps
 from sojourn.runtime.studies.ranges import Point
 
@@ -70,7 +70,11 @@ def search_box(problem: Problem, fixed: Point, thorough: bool) -> list[Design]:
 def _search_without_noise(box: Box, starts: list[Floats], effort: lines.Effort) -> None:
     stepped = has_steps(box.problem, box(box.best()).values)
     # Along one range, a search by halving needs no help from slopes. With more, they find what is smooth.
-    if not stepped or box.dimensions > 1:
+    if not stepped and Dips.suit(box):
+        dips = Dips(box)
+        for start in starts:
+            dips.descend(float(start[0]))
+    elif not stepped or box.dimensions > 1:
         for start in starts:
             _descend(box, start, _STEPPED_ITERATIONS if stepped else _ITERATIONS)
     if stepped or _stopped_short(box):
@@ -136,6 +140,8 @@ def _minimize(
     options: dict[str, float],
 ) -> Floats:
     """Where the method ends. SLSQP is stopped if its iterates stay put, as against unsolved designs."""
+    from scipy import optimize
+
     scale = abs(box(start).cost) or 1.0
     path = [start]
 

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy import optimize
 
 from sojourn.grammar.base.array_types import Floats
 from sojourn.runtime.studies.optimum.boxes import Box
@@ -81,6 +80,8 @@ def _follow_edge(box: Box, nearness: float, effort: Effort) -> None:
 
 def _nelder_mead(box: Box, start: Floats, edges: Floats, effort: Effort) -> Floats:
     """Where the method of Nelder and Mead (1965) ends, from the simplex with these edges at `start`."""
+    from scipy import optimize
+
     corners = 1 - np.abs(1 - np.abs(start + edges))  # Mirrored into the cube.
     outcome = optimize.minimize(
         lambda shares: _merit(box(shares)),

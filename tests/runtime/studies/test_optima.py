@@ -44,6 +44,25 @@ def test_steps_in_arithmetic(objective, vary, constraints, truth):
     assert best.result[best.objective].value == pytest.approx(truth, rel=1e-6) and not best.proven
 
 
+@pytest.mark.parametrize(
+    ("objective", "vary", "place"),
+    [
+        ("x + 9 / x", "x in 0.001..1e6", 3),
+        ("(x - 0.3)^2", "x in 0..1e6", 0.3),
+        ("abs(x - 2) + 1", "x in 0..7", 2),
+        ("exp(-x)", "x in 1..5", 5),
+        ("(x * x - 1)^2 + (x - 1)^2 / 100", "x in -1.5..9", 1),
+        ("x^2 / 100 - cos(x)", "x in -40..23", 0),
+    ],
+)
+def test_dips_along_one_range(objective, vary, place):
+    assert least(PLAIN, objective, vary).design["x"] == pytest.approx(place, rel=1e-6, abs=1e-6)
+
+
+def test_descents_into_one_dip_share_their_solves():
+    assert least(PLAIN, "x + 9 / x", "x in 1..20").evaluations < 50
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_saw_at_any_scale(seed):
     pick = random.Random(seed)
