@@ -8,7 +8,7 @@ import numpy as np
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.runtime.exact.varying.paths import Paths
 from sojourn.runtime.exact.varying.period_map import ALWAYS_DENSE, MOST_DENSE, PeriodMap
-from sojourn.runtime.exact.varying.sweep import Amounts, Sweeper
+from sojourn.runtime.exact.varying.sweep import Amounts, Sweeper, Swept
 from sojourn.runtime.linear.forward.course import Accuracy, Masses
 from sojourn.runtime.linear.transient import squaring
 from sojourn.runtime.linear.vector import EPSILON, NEGLIGIBLE
@@ -48,6 +48,8 @@ class Skipper:
                 return later, earned + gained
             swept = self._sweeper.through(masses, self.accuracy)
             self._steps += 1
+            if left > 1 and (repeated := self._if_repeating(masses, swept, left - 1)):
+                return repeated[0], earned + swept.earned + repeated[1]
             if left > _WORTH_A_FIXED_POINT and (settled := self._if_settled(masses, swept.masses, left)):
                 return settled[0], earned + settled[1]
             masses, earned = swept.masses, earned + swept.earned
@@ -116,6 +118,26 @@ class Skipper:
             if (shapes.max(axis=0) <= 2 * shapes.min(axis=0) + matrix.absolute).all():
                 return 2.0 ** (bit + 1)
         return math.inf
+
+    def _if_repeating(self, masses: Masses, swept: Swept, count: int) -> tuple[Masses, Amounts] | None:
+        """So many periods after a sweep, if it has changed the masses by no more than a period's error.
+
+        If P moves x by at most e x + d, each further period adds at most that again, since P is stochastic.
+        The errors of what is earned are linear in those of the masses, so they grow by no larger a factor.
+        """
+        before, after = masses.rows[0], swept.masses
+        if count > _WORTH_A_FIXED_POINT or not (masses.relative and masses.absolute):
+            return None
+        change = min(masses.relative, self.accuracy.relative / 2)
+        excess = float(np.maximum(np.abs(after.rows[0] - before) - change * before, 0).sum())
+        if excess > min(masses.absolute, self.accuracy.absolute / 2):
+            return None
+        self.algorithm = "periods that repeat within their error"
+        relative = after.relative + count * (change + after.relative - masses.relative)
+        absolute = after.absolute + count * (excess + after.absolute - masses.absolute)
+        growth = max(relative / masses.relative, absolute / masses.absolute)
+        values, errors = count * swept.earned
+        return Masses(after.rows, relative, absolute), np.array([values, growth * errors])
 
     def _if_settled(self, masses: Masses, after: Masses, count: int) -> tuple[Masses, Amounts] | None:
         """The end of the skip, if the live mass is shown to have the shape that P leaves as it is.

@@ -69,6 +69,22 @@ def test_a_large_chain_contracts_to_its_fixed_point():
     assert "contraction" in measures["L"].algorithm
 
 
+def test_days_that_repeat_are_not_stepped_through():
+    text = "state n: 0..400\nevent arrive when n < 400 rate 2 * " + WAVE + " -> n += 1\n"
+    measures = holds(
+        text + "event leave rate n / 2 -> n -= 1",
+        L=("mean(n, at = 245)", offered_load(245)),
+        served=("count(leave, by = 240)", 480 - offered_load(240)),
+    )
+    assert "repeat" in measures["L"].algorithm
+
+
+def test_a_rare_loss_is_not_taken_for_a_day_that_repeats():
+    text = "state n: 0..400\nstate lost: bool\nevent arrive when n < 400 rate 2 * " + WAVE + " -> n += 1\n"
+    text += "event leave rate n / 2 -> n -= 1\nevent lose when n >= 0 rate 1e-22 -> lost = true"
+    holds(text, lost=("prob(lost and n < 400, at = 240)", 240e-22))
+
+
 def test_unlimited_servers_in_the_long_run():
     loads = [offered_load(2400 + k / 2) for k in range(48)]
     tail = sum(mpmath.gammainc(30, 0, m, regularized=True) for m in loads) / len(loads)
