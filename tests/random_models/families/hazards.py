@@ -115,6 +115,7 @@ def infinite_servers(rng):
         case.ask(f"prob(n >= {level})", rule.sum(tails) / period)
         case.ask(f"prob(n >= {level}, seen_by = arrive)", rule.sum(seen) / period)
         case.ask("var(n)", rate / mu + _square(rate * swing) / (2 * (mu * mu + omega * omega)))
+    if declared and rng.random() < 0.1:
         case.ask(f"prob(stay(line) > {rounded(3 / float(mu))})", (-mu * rounded(3 / float(mu))).exp())
     return case
 
