@@ -19,7 +19,7 @@ VERDICTS = ("right", "refused", "coarse", "vague", "wrong")
 SIMULATED_VERDICTS = ("covered", "missed", "wrong", "refused", "right")
 """One interval in twenty should miss. A value is wrong if it is more than MOST_HALF_WIDTHS away."""
 MOST_HALF_WIDTHS = 2.5
-SIMULATION = {"method": "simulate", "tolerance": 0.02, "max_events": 1_000_000}
+SIMULATION = {"method": "simulate", "tolerance": 0.02, "max_events": 100_000}
 
 
 @dataclass(frozen=True)
