@@ -1,5 +1,6 @@
 """The process of a skeleton, taken apart into the nodes and edges of each regime, and the jumps."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from sojourn.compiler.markov.vanishing import PHASE_CHANGE, Indices, settled_mov
 from sojourn.compiler.varying.classes import distinct_rows
 from sojourn.compiler.varying.skeleton import Skeleton
 from sojourn.compiler.varying.stretches import Jump
-from sojourn.grammar.base.array_types import Flags, Floats
+from sojourn.grammar.base.array_types import Flags, Floats, Longs
 
 
 class Edges(NamedTuple):
@@ -62,6 +63,18 @@ class Chain:
         """By node, its number in the state space."""
         states = self._moves.states[self._nodes[regime]]
         return states if self.space.beyond is None else np.append(states, self.space.beyond)
+
+    def in_order(self, regime: int) -> Longs:
+        """Its nodes in lexicographic order if they fill a box, and else none.
+
+        The widest range changes last, which keeps neighbours closest.
+        """
+        nodes = self._nodes[regime]
+        columns = [self.space.column(i)[self._moves.states[nodes]] for i in range(self.skeleton.regime)]
+        columns += [progress[nodes] for progress in self._moves.progress.values()]
+        if not (len(nodes) and columns) or math.prod(int(np.ptp(each)) + 1 for each in columns) != len(nodes):
+            return np.zeros(0, np.int64)
+        return np.lexsort(sorted(columns, key=np.ptp))
 
     def vanishing(self, regime: int) -> Indices:
         """The states of the space that instant events leave in this regime."""

@@ -96,7 +96,7 @@ class VaryingProcess:
             regime: Scales(chain, regime, chain.edges(regime), self._parts.strands, count)
             for regime, count in counts.items()
         }
-        jump = functools.cache(chain.jump)
+        jump, ordered = functools.cache(chain.jump), functools.cache(chain.in_order)
         stretches = []
         for before, piece in zip([None, *(each.regime for each in pieces)], pieces, strict=False):
             if piece.end > piece.begin:
@@ -104,7 +104,8 @@ class VaryingProcess:
             else:
                 edges, weighed = None, _still(piece, chain.size(piece.regime))
             entry = None if before == piece.regime else jump(before, piece.regime)
-            stretches.append(Stretch(piece.begin, piece.end, weighed.moves, entry))
+            in_order = functools.partial(ordered, piece.regime)
+            stretches.append(Stretch(piece.begin, piece.end, weighed.moves, entry, in_order))
             self._places[stretches[-1]] = Place(piece, before, edges, weighed)
         return stretches
 

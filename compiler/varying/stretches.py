@@ -4,11 +4,14 @@ Within a stretch the row vector p of the nodes' chances obeys the forward equati
 is entered, instant events may move the mass: p becomes p J.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from sojourn.compiler.markov.graph import Graph
-from sojourn.grammar.base.array_types import Floats, Ints
+from sojourn.grammar.base.array_types import Floats, Ints, Longs
 
 
 class Factors(Protocol):
@@ -77,3 +80,5 @@ class Stretch:
     moves: VaryingGraph
     entry: Jump | None
     """None if the nodes are those of the stretch before, and each keeps its mass."""
+    in_order: Callable[[], Longs] = lambda: np.zeros(0, np.int64)
+    """The first nodes, if their states fill a box, in an order in which each event moves by one distance."""

@@ -9,7 +9,8 @@ The row vector p of chances obeys the forward equation p' = p Q(t), over one str
 
 A `step` is of one of three kinds:
 
-    series.py       explicit, on the nodes of support.py, by the kernel of layout.py, terms.py and relay.py
+    series.py       explicit, on the nodes of support.py, by the kernel of terms.py and relay.py,
+                    for which layout.py and bands.py arrange them
     radau.py        implicit, with the equations of stages.py and resolvents.py
     constant.py     by squaring, if nothing varies and the chain is small
 """

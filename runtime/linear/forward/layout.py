@@ -7,11 +7,10 @@ import numpy as np
 from sojourn.compiler.jit.kernels import kernel
 from sojourn.compiler.markov.graph import Graph
 from sojourn.grammar.base.array_types import Floats, Ints, Longs
+from sojourn.runtime.linear.forward.bands import CHUNK, Bands, aligned_zeros, bands_of
 from sojourn.runtime.linear.forward.system import Entries, System
 from sojourn.runtime.linear.sums import BLOCK
 
-CHUNK = 1024
-"""The nodes that the kernel works on at once."""
 SLICE = 4
 """The nodes whose inflows it sums side by side."""
 _CACHED_NODES = 24_576
@@ -61,15 +60,20 @@ class Layout(NamedTuple):
     is_banded: bool
     """Whether a term has read a chunk's flows by the time that the next one reaches it."""
     outlets: Runs
+    bands: Bands
     inflows: Inflows
+    """For the chunks that have no bands."""
     channels: Runs
 
 
-def laid_out(system: System, into: Graph, nodes: Longs, rim: Longs) -> Layout:
-    """`into` has the outlets of the edges into each node. `rim` is where edges from these nodes lead to."""
+def laid_out(system: System, into: Graph, nodes: Longs, rim: Longs, is_ordered: bool) -> Layout:
+    """`into` has the outlets of the edges into each node. `rim` is where edges from these nodes lead to.
+
+    If they are ordered, it is by their states, and otherwise by their numbers.
+    """
     size = (len(nodes) // SLICE + 1) * SLICE
     number = _numbers(nodes, system.size)
-    kept = np.flatnonzero(number[system.outlets.node] >= 0)
+    kept = _kept(system.outlets, number, is_ordered)
     rows = _part(into, np.append(nodes, rim), _numbers(kept, len(system.outlets.node)))
     offsets = np.append(rows.offsets[: len(nodes) + 1], np.full(size - len(nodes), rows.offsets[-1]))
     amounts = system.channels.amounts
@@ -79,16 +83,36 @@ def laid_out(system: System, into: Graph, nodes: Longs, rim: Longs) -> Layout:
         is_banded = onward <= lag + 1
         lag = max(lag, onward) if is_banded else lag
         depth = min(max(_CACHED_NODES // (CHUNK * max(lag, 1)), 1), _DEEPEST)
+    outlets = _runs(system.outlets, kept, number, size)
+    inflows = Graph(offsets, rows.targets, rows.weights)
+    bands = bands_of(inflows, entries_of(outlets)) if is_ordered else Bands.none(size)
     return Layout(
         size,
         len(system.channels.factor),
         lag,
         depth,
         is_banded,
-        _runs(system.outlets, kept, number, size),
-        _sliced(offsets, rows.targets, rows.weights),
-        _runs(amounts, np.flatnonzero(number[amounts.node] >= 0), number, size),
+        outlets,
+        bands,
+        _sliced(offsets, rows.targets, rows.weights, bands),
+        _runs(amounts, _kept(amounts, number, is_ordered), number, size),
     )
+
+
+def entries_of(runs: Runs) -> Entries:
+    """Written out again, with the nodes' places in the layout."""
+    order = np.argsort(runs.first_entry)
+    chunks = np.repeat(np.arange(len(runs.of_chunk) - 1), np.diff(runs.of_chunk))
+    shifts = chunks * CHUNK + runs.first_node - runs.first_entry
+    group, shift = (np.repeat(each[order], runs.length[order]) for each in (runs.group, shifts))
+    return Entries(group, shift + np.arange(runs.entries), runs.weights)
+
+
+def _kept(entries: Entries, number: Ints, is_ordered: bool) -> Longs:
+    """The entries of the chosen nodes, by group and then in the nodes' order."""
+    places = number[entries.node]
+    kept = np.flatnonzero(places >= 0)
+    return kept[np.argsort((entries.group * len(number) + places)[kept])] if is_ordered else kept
 
 
 def _spans(offsets: Longs, sources: Ints) -> tuple[int, int]:
@@ -115,9 +139,8 @@ def _runs(entries: Entries, kept: Longs, number: Ints, size: int) -> Runs:
     lengths = np.diff(firsts, append=len(node))[order]
     firsts = firsts[order]
     of_chunk = np.searchsorted(node[firsts] // CHUNK, np.arange(size // CHUNK + 2))
-    return Runs(
-        len(kept), entries.weight[kept], of_chunk, group[firsts], node[firsts] % CHUNK, firsts, lengths
-    )
+    weights = entries.weight.take(kept, out=aligned_zeros(len(kept)), mode="clip")
+    return Runs(len(kept), weights, of_chunk, group[firsts], node[firsts] % CHUNK, firsts, lengths)
 
 
 def _part(matrix: Graph, rows: Longs, numbers: Ints) -> Graph:
@@ -147,9 +170,10 @@ def _copy_part(whole: _Rows, count: int, rows: Longs, numbers: Ints, part: _Rows
         part.offsets[row + 1] = filled
 
 
-def _sliced(offsets: Longs, columns: Ints, entries: Floats) -> Inflows:
+def _sliced(offsets: Longs, columns: Ints, entries: Floats, bands: Bands) -> Inflows:
     widths = np.diff(offsets).reshape(-1, SLICE).max(axis=1)
-    starts = np.append(0, np.cumsum(SLICE * widths * (widths <= BLOCK)))
+    has_no_bands = np.repeat(np.diff(bands.of_chunk) == 0, CHUNK // SLICE)[: len(widths)]
+    starts = np.append(0, np.cumsum(SLICE * widths * (has_no_bands & (widths <= BLOCK))))
     inflows = Inflows(starts, np.zeros(starts[-1], np.int32), np.zeros(starts[-1]), offsets, columns, entries)
     kernel(_interleave, len(columns))(len(offsets) - 1, inflows)
     return inflows

@@ -12,12 +12,13 @@ import numpy as np
 
 from sojourn.compiler.jit.kernels import kernel
 from sojourn.grammar.base.machine import cores
-from sojourn.runtime.linear.forward.layout import CHUNK, Layout
+from sojourn.runtime.linear.forward.bands import CHUNK
+from sojourn.runtime.linear.forward.layout import Layout
 from sojourn.runtime.linear.forward.terms import HOPELESS, Recipe, Scratch, Sums, Terms, make_terms
 
 _SHORTEST_LEG = 64
 """A leg makes at least so many chunks of terms, which pays for waking a thread."""
-_FEWEST_LEGS = 4
+_FEWEST_LEGS = 3
 """With fewer, a sweep mostly waits for the one before."""
 
 

@@ -26,8 +26,8 @@ from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.machine import check_memory
 from sojourn.runtime.linear.forward import relay
+from sojourn.runtime.linear.forward.bands import CHUNK, aligned_zeros
 from sojourn.runtime.linear.forward.course import Accuracy
-from sojourn.runtime.linear.forward.layout import CHUNK
 from sojourn.runtime.linear.forward.pieces import DEGREE, Piece
 from sojourn.runtime.linear.forward.step import Step, Task, activity
 from sojourn.runtime.linear.forward.support import FEWEST_FOLLOWED, Support, Supports
@@ -109,10 +109,8 @@ class Series:
 
     def load(self, piece: Piece) -> Load:
         """What the piece asks of the present support."""
-        exits, nodes = self._system.exits, self._support.nodes
-        jumps = piece.width * float(exits(piece.peaks)[nodes].max(initial=0))
-        swings = np.abs(piece.powers()[:, 1:]).sum(axis=1)
-        swing = piece.width * float(exits(swings)[nodes].max(initial=0))
+        jumps = piece.width * self._support.fastest(piece.peaks)
+        swing = piece.width * self._support.fastest(np.abs(piece.powers()[:, 1:]).sum(axis=1))
         return Load(jumps, swing, max(jumps / self._jumps, math.sqrt(swing / self._swing)))
 
     def fitting(self, load: Load) -> float:
@@ -200,7 +198,7 @@ class Series:
 
     def _summed(self, task: Task, recipe: Recipe) -> tuple[Sums, int]:
         """The sums, and how many terms they took."""
-        nodes, layout = self._support
+        nodes, layout = self._support.nodes, self._support.layout
         count, size, width = len(task.rows), layout.size, recipe.width
         recorded = count * recipe.most * layout.channel_count
         is_shared = count == 1 and relay.pays(layout)
@@ -210,9 +208,9 @@ class Series:
         check_memory(8 * (recorded + flows + size * (width + 4 * count)), activity(self._system.size))
         starts = np.zeros((count, size))
         starts[:, : len(nodes)] = task.rows[:, nodes]
-        ring = np.empty((size // CHUNK + 1) * width * STRIDE)
-        terms = Terms(starts.ravel(), ring, generations, np.empty(flows))
-        masses, bulks = np.zeros((2, count * size))
+        ring = aligned_zeros((size // CHUNK + 1) * width * STRIDE)
+        terms = Terms(starts.ravel(), ring, generations, aligned_zeros(flows + 2 * CHUNK))
+        masses, bulks = aligned_zeros(count * size), aligned_zeros(count * size)
         sums = Sums(masses, bulks, np.zeros(recorded), np.full(count, np.inf), np.zeros(count * recipe.most))
         made = relay.make_first_terms(layout, recipe, terms, sums) if is_shared else 0
         loops = count * recipe.fewest * (_MIXED_AT_ONCE * self._term_work(task.piece) + BLOCK)

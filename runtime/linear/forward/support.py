@@ -12,13 +12,15 @@ import numpy as np
 from sojourn.compiler.jit.kernels import kernel
 from sojourn.compiler.markov.graph import Graph
 from sojourn.grammar.base.array_types import Floats, Ints, Longs
-from sojourn.runtime.linear.forward.layout import Layout, laid_out
-from sojourn.runtime.linear.forward.system import System
+from sojourn.runtime.linear.forward.layout import Layout, entries_of, laid_out
+from sojourn.runtime.linear.forward.system import Entries, System
 
 FEWEST_FOLLOWED = 1000
 """On fewer nodes, choosing some takes longer than it saves."""
-_NEARLY_ALL = 0.9
-"""From this share of the nodes, the layout of all serves."""
+_FEWEST_ORDERED = 4000
+"""Fewer nodes are left in the order in which they were found."""
+_NEARLY_ALL = 0.75
+"""From this share of the nodes, the layout of all serves. It is made only once, and may have bands."""
 _BINADES = 1100
 """More than a float below 1 can have."""
 
@@ -28,6 +30,13 @@ class Support(NamedTuple):
 
     nodes: Longs
     layout: Layout
+    outlets: Entries
+    """Theirs, by the nodes' places."""
+
+    def fastest(self, factors: Floats) -> float:
+        """The largest rate of leaving a node, if the factors have these values."""
+        factor, place, weight = self.outlets
+        return float(np.bincount(place, weight * factors[factor]).max(initial=0))
 
 
 class Supports:
@@ -56,17 +65,21 @@ class Supports:
         nodes = np.flatnonzero(distances <= reach)
         if len(nodes) >= _NEARLY_ALL * graph.size:
             return self._whole
-        return self._laid_out(nodes, np.flatnonzero(distances == reach + 1))
+        return self._laid_out(nodes, np.flatnonzero(distances == reach + 1), is_ordered=False)
 
     @cached_property
     def _whole(self) -> Support:
-        return self._laid_out(np.arange(self._system.size), np.zeros(0, np.int64))
+        nodes = np.arange(self._system.size)
+        ordered = self._system.in_order() if len(nodes) >= _FEWEST_ORDERED else nodes[:0]
+        nodes[: len(ordered)] = ordered
+        return self._laid_out(nodes, np.zeros(0, np.int64), is_ordered=len(ordered) > 0)
 
-    def _laid_out(self, nodes: Longs, rim: Longs) -> Support:
+    def _laid_out(self, nodes: Longs, rim: Longs, is_ordered: bool) -> Support:
         """Absorbing nodes go last, since edges from anywhere may lead to them."""
         is_absorbing = self._is_absorbing[nodes]
         nodes = np.append(nodes[~is_absorbing], nodes[is_absorbing])
-        return Support(nodes, laid_out(self._system, self._into, nodes, rim))
+        layout = laid_out(self._system, self._into, nodes, rim, is_ordered)
+        return Support(nodes, layout, entries_of(layout.outlets))
 
 
 def _heaviest(masses: Floats, dropped: float) -> Longs:

@@ -47,6 +47,7 @@ class System:
         moves = stretch.moves
         graph = moves.graph
         self._begin = stretch.begin
+        self.in_order = stretch.in_order
         weights, factor = self._folded(graph.weights, moves.factor, moves.factors)
         sources = graph.sources()
         kept = (graph.targets != sources) & (weights != 0)

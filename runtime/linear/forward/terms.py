@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.grammar.base.array_types import Floats, Longs
-from sojourn.runtime.linear.forward.layout import CHUNK, SLICE, Inflows, Layout, Runs
+from sojourn.runtime.linear.forward.bands import CHUNK, Bands, aligned_zeros
+from sojourn.runtime.linear.forward.layout import SLICE, Inflows, Layout, Runs
 from sojourn.runtime.linear.sums import sparse_dot
 
 STRIDE = CHUNK + 8
@@ -51,7 +52,10 @@ class Terms(NamedTuple):
     """By chunk, the last `width` terms, `STRIDE` apart."""
     generations: int
     flows: Floats
-    """By outlet, the mixture of terms that its weights multiply, for the last `generations` terms."""
+    """By outlet, the mixture of terms that its weights multiply, for the last `generations` terms.
+
+    Before and after them is a chunk of zeros, for the bands.
+    """
 
 
 class Scratch(NamedTuple):
@@ -65,7 +69,7 @@ class Scratch(NamedTuple):
     @classmethod
     def of(cls, recipe: Recipe) -> "Scratch":
         """Enough for that step."""
-        return cls(np.zeros(recipe.width, np.int64), np.empty(recipe.width), np.empty(CHUNK))
+        return cls(np.zeros(recipe.width, np.int64), np.empty(recipe.width), aligned_zeros(CHUNK))
 
 
 class Sums(NamedTuple):
@@ -145,9 +149,12 @@ def _make_chunk(
     if k == 0:
         _keep(size, 0.0, terms.starts[row * layout.size + first :], term)
     else:
-        last_flows = terms.flows[(k - 1) % terms.generations * layout.outlets.entries :]
-        _flow_in(layout.inflows, first, size, last_flows, scratch.change)
-        _flow_out(layout.outlets, chunk, last_flows, scratch.change)
+        last = CHUNK + (k - 1) % terms.generations * layout.outlets.entries
+        if layout.bands.of_chunk[chunk] < layout.bands.of_chunk[chunk + 1]:
+            _flow_along(layout.bands, chunk, terms.flows, last, scratch.change)
+        else:
+            _flow_in(layout.inflows, first, size, terms.flows[last:], scratch.change)
+            _flow_out(layout.outlets, chunk, terms.flows[last:], scratch.change)
         _add(size, ring[(k - 1) % recipe.width * STRIDE :], scratch.change)
         _keep(size, recipe.least, scratch.change, term)
     if k + recipe.width > recipe.fewest or k % _CHECKED == 0:
@@ -155,9 +162,24 @@ def _make_chunk(
     if recipe.weights[k] > 0:
         place = row * layout.size + first
         _accumulate(size, recipe.weights[k], term, sums.masses[place:], sums.bulks[place:])
-    _read(layout.channels, chunk, term, sums.channels[(row * recipe.most + k) * layout.channel_count :])
-    flows = terms.flows[k % terms.generations * layout.outlets.entries :]
+    means = sums.channels[(row * recipe.most + k) * layout.channel_count :]
+    _read(layout.channels, chunk, term, scratch.change, means)
+    flows = terms.flows[CHUNK + k % terms.generations * layout.outlets.entries :]
     _mix(layout.outlets, chunk, recipe, k, ring, scratch, flows)
+
+
+def _flow_along(bands: Bands, chunk: int, flows: Floats, start: int, change: Floats) -> None:
+    """Two bands a pass spare loads and stores. An odd one comes first."""
+    begin, end = bands.of_chunk[chunk], bands.of_chunk[chunk + 1]
+    odd = (end - begin) % 2
+    a, u = bands.weights[bands.first_weight[begin] :], flows[start + bands.first_flow[begin] :]
+    for i in range(CHUNK):
+        change[i] = a[i] * u[i] if odd > 0 else 0.0
+    for band in range(begin + odd, end, 2):
+        a, u = bands.weights[bands.first_weight[band] :], flows[start + bands.first_flow[band] :]
+        b, v = bands.weights[bands.first_weight[band + 1] :], flows[start + bands.first_flow[band + 1] :]
+        for i in range(CHUNK):
+            change[i] += a[i] * u[i] + b[i] * v[i]
 
 
 def _flow_in(inflows: Inflows, first: int, size: int, flows: Floats, change: Floats) -> None:
@@ -215,28 +237,30 @@ def _accumulate(size: int, weight: float, term: Floats, masses: Floats, bulks: F
         bulks[i] += abs(part)
 
 
-def _read(channels: Runs, chunk: int, term: Floats, means: Floats) -> None:
+def _read(channels: Runs, chunk: int, term: Floats, spare: Floats, means: Floats) -> None:
     """A channel's part in the chunk is summed apart, so that no sum has very many terms."""
     end = channels.of_chunk[chunk + 1]
     part = 0.0
     for run in range(channels.of_chunk[chunk], end):
         amounts = channels.weights[channels.first_entry[run] :]
-        part += _dot(channels.length[run], amounts, term[channels.first_node[run] :])
+        part += _dot(channels.length[run], amounts, term[channels.first_node[run] :], spare)
         if run + 1 == end or channels.group[run + 1] != channels.group[run]:
             means[channels.group[run]] += part
             part = 0.0
 
 
-def _dot(length: int, x: Floats, y: Floats) -> float:
-    a, b, c, d = 0.0, 0.0, 0.0, 0.0
-    for i in range(0, length - 3, 4):
-        a += x[i] * y[i]
-        b += x[i + 1] * y[i + 1]
-        c += x[i + 2] * y[i + 2]
-        d += x[i + 3] * y[i + 3]
-    for i in range(length - length % 4, length):
-        a += x[i] * y[i]
-    return (a + b) + (c + d)
+def _dot(length: int, x: Floats, y: Floats, spare: Floats) -> float:
+    """The four quarters are first laid over each other, which vector instructions can do."""
+    quarter = length // 4
+    for i in range(quarter):
+        j, k, m = i + quarter, i + 2 * quarter, i + 3 * quarter
+        spare[i] = (x[i] * y[i] + x[j] * y[j]) + (x[k] * y[k] + x[m] * y[m])
+    total = 0.0
+    for i in range(quarter):
+        total += spare[i]
+    for i in range(4 * quarter, length):
+        total += x[i] * y[i]
+    return total
 
 
 def _mix(

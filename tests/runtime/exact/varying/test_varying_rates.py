@@ -8,6 +8,7 @@ import pytest
 from support import assert_right, solve
 
 from sojourn.runtime.exact.varying import period_map
+from sojourn.runtime.linear.forward import layout
 
 WAVE = "(1 + 0.5 * sin(2 * pi * time / 24))"
 DAILY = "period 24\nstate n: 0..inf\n"
@@ -83,6 +84,25 @@ def test_a_rare_loss_is_not_taken_for_a_day_that_repeats():
     text = "state n: 0..400\nstate lost: bool\nevent arrive when n < 400 rate 2 * " + WAVE + " -> n += 1\n"
     text += "event leave rate n / 2 -> n -= 1\nevent lose when n >= 0 rate 1e-22 -> lost = true"
     holds(text, lost=("prob(lost and n < 400, at = 240)", 240e-22))
+
+
+def test_states_that_fill_a_box_are_stepped_by_diagonals(monkeypatch):
+    """Each part is down by itself, and a factor that all its rates share only changes the pace of time."""
+    made, bands_of = [], layout.bands_of
+    monkeypatch.setattr(layout, "bands_of", lambda *given: made.append(bands_of(*given)) or made[-1])
+    fleets = {"a": (15, "(1 + time)", 1.5), "b": (18, "1", 1), "c": (16, "2 * time", 1)}
+    text = "".join(
+        f"state {x}: 0..{size}\nevent fail_{x} rate ({size} - {x}) * {pace} -> {x} += 1\n"
+        f"event mend_{x} rate {x} * {pace} -> {x} -= 1\n"
+        for x, (size, pace, _) in fleets.items()
+    )
+    down = [(size, -math.expm1(-2 * time) / 2) for size, _, time in fleets.values()]
+    holds(
+        text,
+        product=("mean(a * b * c, at = 1)", math.prod(size * chance for size, chance in down)),
+        corner=("prob(a + b + c == 49, at = 1)", math.prod(chance**size for size, chance in down)),
+    )
+    assert 0 < len(made[-1].weights) < len(made[-1].first_flow) * layout.CHUNK
 
 
 def test_unlimited_servers_in_the_long_run():
