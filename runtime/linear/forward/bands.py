@@ -60,7 +60,7 @@ def bands_of(inflows: Graph, outlets: Entries) -> Bands:
     starts = dict(zip(pools, lengths, strict=False))
     first_weights = [starts[distance] + place for distance, place in zip(distances, places, strict=True)]
     pooled = np.concatenate([np.zeros(0), *parts], out=aligned_zeros(lengths[-1]))
-    return Bands(np.cumsum(counts), *np.array([first_flows, first_weights], np.int64), pooled)
+    return Bands(np.cumsum(counts), np.array(first_flows, int), np.array(first_weights, int), pooled)
 
 
 def _diagonals(chunk: int, *matrices: Graph) -> list[tuple[int, Floats]]:
