@@ -64,7 +64,7 @@ def _followed(setting: Setting, trail: Trail, moves: Moves, anchors: Indices) ->
     def summed(edges: Flags) -> Births:
         ranks, lasts = numbered([sources[edges], targets[edges]])
         weights = add_up(ranks, moves.weights[edges], len(lasts))
-        lasts, weights = lasts[weights > 0], weights[weights > 0]
+        lasts, weights = lasts[weights != 0], weights[weights != 0]
         return Births(sources[edges][lasts], targets[edges][lasts], weights)
 
     def graph(edges: Flags) -> Graph:
@@ -90,4 +90,5 @@ def _followed(setting: Setting, trail: Trail, moves: Moves, anchors: Indices) ->
         births_by_firing,
         moves.start[nodes],
         trail.round_off,
+        moves.states[nodes],
     )

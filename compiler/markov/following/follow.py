@@ -38,16 +38,20 @@ def follow(
     or else does to a job what it would do further from the cut-off. The caller bounds the error of either.
     """
     setting = Setting(process, duration, constants, undoes_steps_past_cut_offs)
-    match duration.kind:
+    return with_phases(setting, trail_of(setting, max_states), max_states)
+
+
+def trail_of(setting: Setting, max_states: int) -> Trail:
+    """The lumped trail, in whose live nodes only the clocks that matter run."""
+    match kind := setting.duration.kind:
         case "passage":
-            trail = _simplified(setting, passage_trail(setting)).trail
+            return _simplified(setting, passage_trail(setting)).trail
         case "spell":
-            trail = _simplified(setting, spell_trail(setting)).trail
+            return _simplified(setting, spell_trail(setting)).trail
         case "stay":
-            trail = _stay(setting, max_states)
+            return _stay(setting, max_states)
         case _:
-            assert_never(duration.kind)
-    return with_phases(setting, trail, max_states)
+            assert_never(kind)
 
 
 def _stay(setting: Setting, max_states: int) -> Trail:

@@ -40,6 +40,8 @@ class Followed:
     """By node: the chance that a passage begins there, with new clocks. All 0 for a stay or a spell."""
     round_off: float = 0.0
     """The relative error of the weights, beyond that of single operations."""
+    states: Indices | None = None
+    """By node: a number that those share which differ only in the phases of their clocks."""
 
     @property
     def live(self) -> int:

@@ -50,7 +50,7 @@ def differences(one: Weighted, other: Weighted, size: int) -> tuple[Flags, float
     ranks, lasts = numbered([nodes, *kind])
     left = np.bincount(ranks[: len(one.nodes)], one.weights, len(lasts))
     right = np.bincount(ranks[len(one.nodes) :], other.weights, len(lasts))
-    gaps = np.abs(left - right) / np.maximum(np.maximum(left, right), np.finfo(float).tiny)
+    gaps = np.abs(left - right) / np.maximum(np.maximum(abs(left), abs(right)), np.finfo(float).tiny)
     differs = np.zeros(size, bool)
     differs[nodes[lasts[gaps > SAME_RATE]]] = True
     return differs, float(gaps[gaps <= SAME_RATE].max(initial=0))

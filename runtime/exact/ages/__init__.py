@@ -6,5 +6,6 @@ Markov chain, again and again with more phases, and `convergence` reads the erro
 1. `sketch` lists the states with one phase for each time, and declines what fits cannot settle.
 2. `ladder` chooses the orders of the fits, and makes a `stage` for each choice.
 3. A stage is solved by `elimination`, with `levels` for a QBD and `evolution` at a time.
+   A duration is outlined by `durations`, and its law in a stage is a `lifetime`.
 4. `solver` climbs the ladder while that is worth its cost. `method` is what the planner sees.
 """

@@ -48,7 +48,7 @@ def propagator(generator: Any, time: float, steps: int, states: Indices, uses: i
     """The cheaper one for so many uses. `steps` must resolve every rhythm, and `states` labels the nodes."""
     sizes = np.bincount(states).astype(float)
     solving = _SOLVING_SECONDS * (sizes**2).sum() + 3 * cost.CALL_SECONDS
-    by_steps = _POLES / 2 * (_FACTORING_SECONDS * (sizes**3).sum() + uses * steps * solving)
+    by_steps = _POLES / 2 * (factoring_seconds(states) + uses * steps * solving)
     products = uses * (4 * len(states) ** 2 / cost.SPARSE_FLOPS + 10 * cost.CALL_SECONDS)
     what = f"following {len(states):,} states through time"
     if by_steps < _squaring_seconds(generator, time) + products:
@@ -57,6 +57,11 @@ def propagator(generator: Any, time: float, steps: int, states: Indices, uses: i
     cost.charge(products, what)
     reached, spent = exponential(generator, time)
     return lambda start: Evolved(start @ reached, start @ spent)
+
+
+def factoring_seconds(states: Indices) -> float:
+    """For one complex sparse factorisation. `states` labels the nodes."""
+    return float(_FACTORING_SECONDS * (np.bincount(states).astype(float) ** 3).sum())
 
 
 def exponential(generator: Any, time: float) -> Evolved:

@@ -61,6 +61,9 @@ class Ladder:
         self.cuts = cut_for(shape) if shape else sketch.cuts
         self._space: StateSpace | None = None if shape else sketch.process.space
         self._stages: dict[int, Stage] = {}
+        self._cuts_of: dict[int, Cuts] = {}
+        self.raises = 0
+        """How often `heighten` has moved the cut-offs."""
         self._known: dict[int, dict[int, Fit]] = {}
         self.rungs = _rungs(sketch, [event for event in sketch.held if event != exact], is_timed)
         self._foresee()
@@ -76,6 +79,15 @@ class Ladder:
         cuts = {variable: max(cut, cuts[variable]) for variable, cut in self.cuts.items()}
         if cuts != self.cuts:
             self.cuts, self._space, self._stages = cuts, None, {}
+
+    def heighten(self, rung: Rung) -> None:
+        """Have the rung's stage made again with higher cut-offs. Other stages keep those that they have."""
+        if self._cuts_of[rung.degree] == self.cuts:
+            low = self._sketch.instance.low
+            self.cuts = {v: int(cut + (cut - low[v]) / 2) for v, cut in self.cuts.items()}
+            self._space = None
+            self.raises += 1
+        del self._stages[rung.degree]
 
     def has_stage(self, rung: Rung) -> bool:
         """Whether it is already made."""
@@ -93,7 +105,10 @@ class Ladder:
             )
             process = Process(space, limits.STATES)
             cost.charge(_STAGE_SECONDS + _EDGE_SECONDS * len(process.graph.targets), "a finer fit")
-            self._stages[rung.degree] = Stage(process, self._shape, partial(self._steps, rung))
+            self._stages[rung.degree] = Stage(
+                process, self._shape, partial(self._steps, rung), sketch.fastest
+            )
+            self._cuts_of[rung.degree] = self.cuts
         return self._stages[rung.degree]
 
     def _steps(self, rung: Rung, time: float) -> int:

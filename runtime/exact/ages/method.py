@@ -26,7 +26,7 @@ class AgesMethod:
         """Only the states can show whether the clocks do overlap, and how many of them."""
         events = [instance.flat.events[position] for position in general_events(instance)]
         has_copies = any(event.clock and event.clock.copies is not ONE for event in events)
-        if query.duration or not (len(events) > 1 or has_copies):
+        if not (len(events) > 1 or has_copies):
             return None
         listing = StateSpaceMethod().assess(instance, query, options)
         if not isinstance(listing, Offer):

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sojourn.compiler.ir.terms import ZERO, apply
 from sojourn.compiler.markov.connectivity import classes
 from sojourn.compiler.markov.graph import Graph
 from sojourn.grammar.base import cost
@@ -16,13 +17,16 @@ from sojourn.grammar.base.machine import blas_threads_for
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.ages.convergence import Limit, Reading, limit
+from sojourn.runtime.exact.ages.durations import Outline
 from sojourn.runtime.exact.ages.ladder import Ladder, Rung, is_better_exact
 from sojourn.runtime.exact.ages.levels import Blocks
 from sojourn.runtime.exact.ages.sketch import Sketch
 from sojourn.runtime.exact.ages.stage import Stage
 from sojourn.runtime.exact.chain import Cuts
+from sojourn.runtime.exact.durations.levels import Level
 from sojourn.runtime.exact.solver import Exact
-from sojourn.runtime.measures.requests import DurationRequest, Request
+from sojourn.runtime.exact.unbounded.repetition import Repeating
+from sojourn.runtime.measures.requests import BoundDuration, BoundTerm, DurationRequest, Request
 from sojourn.runtime.options import SIMULATION_TOLERANCE, Options
 
 _log = logging.getLogger(__name__)
@@ -43,6 +47,10 @@ _HOPELESS_RUNGS, _HOPELESS_SECONDS = 5, 2.5
 """An answer that has not one digit after so many is likely to be 0 or infinite, and is worth only this."""
 _MOST_RAISES = 4
 """Of the cut-offs, by half each, beyond those that serve the sketch."""
+_MOST_RAISES_FROM_LOW = 11
+"""For a duration in a QBD, whose cut-off begins just past its thresholds."""
+_FIRST_CUT_OFF_ERROR = 1e-2
+"""Relative. The coarsest fits have no more digits."""
 _LIKELY = 1e-3
 """Of the flow into the busiest state: one with more belongs to the bulk of the long run."""
 _FLOW_SPREAD = 0.2
@@ -53,7 +61,7 @@ _FLOW_SPREAD = 0.2
 class _Series:
     """One request's answers so far."""
 
-    request: Request
+    request: Request | DurationRequest
     ladder: Ladder
     readings: list[Reading] = field(default_factory=list)
     misfits: list[list[float]] = field(default_factory=list)
@@ -72,6 +80,14 @@ class _Series:
         return self.best.error / size
 
     @property
+    def is_long_run(self) -> bool:
+        """Whether it rests on the stationary vector."""
+        request = self.request
+        if isinstance(request, DurationRequest):
+            return request.duration.duration.is_long_run
+        return request.kind == "steady"
+
+    @property
     def has_stalled(self) -> bool:
         """Whether rounding has overtaken what finer fits gain."""
         if self.best is None or self.relative_error > _WORST_ROUNDING:
@@ -87,28 +103,29 @@ class Ages:
         self._options = options
         self._left = min(cost.remaining(), _MOST_SECONDS)
         self._spent = 0.0
-        self._raises = 0
         self._ladders: dict[tuple[int | None, bool, bool], Ladder] = {}
+        self._outlines: dict[BoundDuration, Outline] = {}
         self.states: int | None = None
         """The size of the largest process that was solved."""
 
     def estimate(self, requests: Sequence[Request | DurationRequest]) -> list[Estimate | SojournError]:
         """One answer for each request, in order."""
         answers: dict[Request | DurationRequest, Estimate | SojournError] = {}
-        series = []
+        series = {}
         with blas_threads_for(0), np.errstate(all="ignore"):
             for request in requests:
-                assert isinstance(request, Request), "no offer is made for a duration"
                 try:
                     with self._paying():
-                        if request.kind == "values":
-                            answers[request] = self._values(request)
-                        else:
-                            series.append(self._begin(request))
+                        begun = self._begin(request)
                 except SojournError as error:
                     answers[request] = self._sketch.refusal(error.diagnostics[0].message)
-            self._climb(series)
-            answers |= {each.request: self._answer(each) for each in series}
+                    continue
+                if isinstance(begun, Estimate):
+                    answers[request] = begun
+                else:
+                    series[request] = begun
+            self._climb(list(series.values()))
+            answers |= {request: self._answer(each) for request, each in series.items()}
         return [answers[request] for request in requests]
 
     @contextlib.contextmanager
@@ -129,19 +146,55 @@ class Ages:
             return self._by_the_sketch(request)[0]
         return Estimate(0.0, 0.0, "", values=Blocks(self._sketch.chain.rewards, shape).values(request))
 
-    def _begin(self, request: Request) -> _Series:
-        """Choose the request's ladder, or decline it."""
+    def _begin(self, request: Request | DurationRequest) -> _Series | Estimate:
+        """Choose the request's ladder, or answer it without one, or decline it."""
+        if isinstance(request, DurationRequest):
+            return self._begin_on_a_duration(request)
+        if request.kind == "values":
+            return self._values(request)
         sketch = self._sketch
         exact = self._exact_clock(request)
         sketch.check_jumps(request, exact)
         shape = sketch.shape if request.kind == "steady" else None
-        is_timed = request.time is not None or bool(request.start)
+        ladder = self._ladder(exact, shape, request.time is not None or bool(request.start))
+        if shape is None and sketch.process.space.beyond is not None:
+            ladder.recut(self._by_the_sketch(request)[1])
+        return _Series(request, ladder)
+
+    def _begin_on_a_duration(self, request: DurationRequest) -> _Series | Estimate:
+        bound = request.duration
+        outline = self._outlines.get(bound) or self._outline(bound)
+        if plain := outline.by_littles_law(request):
+            return self._begin(plain._replace(compared_with=request.compared_with))
+        outline.check_jumps(request)
+        if request.kind == "atoms" or (request.kind == "atom" and request.time):
+            return Estimate(0.0, 0.0, _ALGORITHM, values=np.zeros(1))
+        exact = self._exact_clock(Request("steady")) if bound.duration.is_long_run else None
+        is_timed = request.kind != "moment" and not outline.felt.isdisjoint(self._sketch.sharp)
+        ladder = self._ladder(None if exact in outline.felt else exact, None, is_timed)
+        ladder.recut(outline.cuts)
+        return _Series(request, ladder)
+
+    def _outline(self, bound: BoundDuration) -> Outline:
+        """The sketch speaks for the far levels. A QBD has nothing new there, so its cut-off starts low."""
+        sketch = self._sketch
+        outline = Outline(sketch, bound)
+        if sketch.process.space.beyond is not None:
+            request = Request("reach", target=bound.condition)
+            if bound.duration.is_long_run:
+                heights = [Level.of(sketch.chain, variable).term for variable in outline.cuts]
+                request = Request("steady", BoundTerm(apply("add", ZERO, *heights), (), bound.constants))
+            cuts = self._by_the_sketch(request)[1]
+            if sketch.shape is None:
+                outline.cuts = {v: max(cut, cuts[v]) for v, cut in outline.cuts.items()}
+        self._outlines[bound] = outline
+        return outline
+
+    def _ladder(self, exact: int | None, shape: Repeating | None, is_timed: bool) -> Ladder:
         key = (exact, shape is not None, is_timed)
         if key not in self._ladders:
-            self._ladders[key] = Ladder(sketch, exact, shape, is_timed)
-        if shape is None and sketch.process.space.beyond is not None:
-            self._ladders[key].recut(self._by_the_sketch(request)[1])
-        return _Series(request, self._ladders[key])
+            self._ladders[key] = Ladder(self._sketch, exact, shape, is_timed)
+        return self._ladders[key]
 
     def _exact_clock(self, request: Request) -> int | None:
         """The event whose constant time needs no fit for this request, if there is one."""
@@ -188,27 +241,34 @@ class Ages:
     def _extend(self, series: _Series, rung: Rung) -> None:
         """Add the rung's answer, from cut-offs that are high enough for it."""
         request, ladder = series.request, series.ladder
-        share = max(_CUT_OFF_SHARE * self._options.numerical_tolerance, _CUT_OFF_ERROR)
         while True:
             stage = ladder.stage(rung)
             reading = stage.read(request)
             if not np.isfinite(reading).all():
                 raise np.linalg.LinAlgError
-            is_high_enough = reading.lost <= share * max(abs(reading.value), request.compared_with)
-            if is_high_enough or self._raises == _MOST_RAISES:
+            if self._is_high_enough(series, reading):
                 break
-            self._raises += 1
-            low = self._sketch.instance.low
-            ladder.recut({v: int(cut + (cut - low[v]) / 2) for v, cut in ladder.cuts.items()})
+            ladder.heighten(rung)
         _log.debug("orders %s, %d nodes: %r", dict(rung.orders), stage.process.size, reading)
         self.states = max(self.states or 0, stage.process.size)
         series.readings.append(reading)
         series.misfits.append(ladder.misfits(rung))
         series.stages.append(stage)
-        series.best = best = limit(series.readings, series.misfits, ladder.is_even and request.time is None)
-        if best and request.kind == "steady" and self._sketch.has_bounded_times:
+        series.best = best = limit(series.readings, series.misfits, ladder.is_even and not request.time)
+        if best and series.is_long_run and self._sketch.has_bounded_times:
             is_connected = _is_connected(series.stages[best.last - 2 : best.last + 1])
             series.best = best if is_connected else None
+
+    def _is_high_enough(self, series: _Series, reading: Reading) -> bool:
+        """For a duration, the cut-offs need only keep up with the fits. A heavy tail allows no more."""
+        size = max(abs(reading.value), series.request.compared_with)
+        allowed = size * max(_CUT_OFF_SHARE * self._options.numerical_tolerance, _CUT_OFF_ERROR)
+        most_raises = _MOST_RAISES
+        if isinstance(series.request, DurationRequest):
+            changes = [abs(reading.value - each.value) for each in series.readings[-2:]]
+            allowed = max(allowed, min(max(changes, default=math.inf), _FIRST_CUT_OFF_ERROR * size))
+            most_raises = _MOST_RAISES_FROM_LOW if self._sketch.shape else _MOST_RAISES
+        return reading.lost <= allowed or series.ladder.raises >= most_raises
 
     def _answer(self, series: _Series) -> Estimate | SojournError:
         """An answer that is worse than a simulation's is left to the simulator."""

@@ -7,19 +7,22 @@ import numpy as np
 import scipy.sparse as sparse
 
 from sojourn.compiler.markov.connectivity import can_reach, classes, reachable
-from sojourn.compiler.markov.graph import Graph
+from sojourn.compiler.markov.following.follow import follow
+from sojourn.compiler.markov.graph import Graph, add_up
 from sojourn.compiler.markov.process import Process, Reward
 from sojourn.compiler.markov.vanishing import Indices
+from sojourn.grammar.base import limits
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.exact.ages.convergence import Reading
 from sojourn.runtime.exact.ages.elimination import time_spent
 from sojourn.runtime.exact.ages.levels import Levels
+from sojourn.runtime.exact.ages.lifetime import Lifetime
 from sojourn.runtime.exact.ages.lives import Embedded, Steps, Usage, run
 from sojourn.runtime.exact.finite.solver import Horizon, horizon_of
 from sojourn.runtime.exact.rewards import Rewards
 from sojourn.runtime.exact.unbounded.repetition import Repeating
-from sojourn.runtime.measures.requests import Request
+from sojourn.runtime.measures.requests import BoundDuration, DurationRequest, Request
 
 
 class LongRun(NamedTuple):
@@ -44,10 +47,11 @@ class _Passage(NamedTuple):
 class Stage:
     """Reads requests off one process. It keeps each solution, for later requests.
 
-    With a `shape` it is a QBD, and answers only for the long run.
+    With a `shape` it is a QBD, and answers only for the long run. `fastest` is the sketch's.
     """
 
-    def __init__(self, process: Process, shape: Repeating | None, steps: Steps) -> None:
+    def __init__(self, process: Process, shape: Repeating | None, steps: Steps, fastest: float) -> None:
+        self._fastest = fastest
         self.process = process
         self._rewards = Rewards(process)
         self._levels = Levels(self._rewards, shape) if shape else None
@@ -55,9 +59,12 @@ class Stage:
         self._states = np.asarray(process.states)
         self._passages: dict[tuple[object, ...], _Passage] = {}
         self._evolved: dict[tuple[object, ...], tuple[Floats, Usage]] = {}
+        self._lifetimes: dict[BoundDuration, Lifetime] = {}
 
-    def read(self, request: Request) -> Reading:
+    def read(self, request: Request | DurationRequest) -> Reading:
         """It raises `LinAlgError` if the fits make the equations singular."""
+        if isinstance(request, DurationRequest):
+            return self._of_a_duration(request)
         match horizon := horizon_of(request):
             case Horizon.LONG_RUN:
                 return self._in_the_long_run(request)
@@ -102,8 +109,41 @@ class Stage:
         value = usage.earned(reward)
         if self._levels:
             return Reading(value + self._levels.earned_above(request, usage.spent[self._levels.first]), wait)
+        return Reading(value, wait, self._at_the_rim * self._at_stake(reward))
+
+    @cached_property
+    def _at_the_rim(self) -> float:
+        """The share of the long run that is spent in states with a step past a cut-off."""
         rim = np.isin(self._states, self._states[self.process.graph.flow_into(self.process.beyond) != 0])
-        return Reading(value, wait, float(abs(usage.spent[rim].sum())) * self._at_stake(reward))
+        return float(abs(self.long_run.usage.spent[rim].sum()))
+
+    def _of_a_duration(self, request: DurationRequest) -> Reading:
+        """Each that is lost or begins near a cut-off may stand for as many again as there are levels."""
+        bound = request.duration
+        if bound not in self._lifetimes:
+            self._lifetimes[bound] = self._lifetime(bound)
+        lifetime = self._lifetimes[bound]
+        value = lifetime.weigh(request)
+        if request.kind == "atom" and not value:
+            # No step ends it at once, and those past the cut-offs have the same form.
+            return Reading(value)
+        near = self._at_the_rim * self._fastest if bound.duration.is_long_run else 0.0
+        stake = self._fastest if request.kind == "density" else lifetime.longest(request.order)
+        return Reading(value, abs(lifetime.mean), (near + lifetime.lost) * self._height * stake)
+
+    def _lifetime(self, bound: BoundDuration) -> Lifetime:
+        """An exact clock may begin the duration, but must have no say in its length."""
+        duration = bound.duration
+        followed = follow(self.process, duration, bound.constants, limits.STATES, bool(duration.queues))
+        births = followed.start.copy()
+        if duration.is_long_run:
+            spent, fired = self.long_run.usage
+            paces = [fired / np.where(clock.speed > 0, clock.speed, 1) for clock in self.process.clocks]
+            for each, pace in zip(
+                [followed.births, *followed.births_by_firing], [spent, *paces], strict=True
+            ):
+                births += add_up(each.targets, pace[each.sources] * each.weights, len(births))
+        return Lifetime(followed, births, self._steps)
 
     def _over_a_passage(self, request: Request) -> Reading:
         beyond = self.process.beyond
@@ -158,9 +198,12 @@ class Stage:
 
     def _at_stake(self, reward: Reward) -> float:
         """What a unit of chance at the cut-offs may stand for: as many levels again of the largest reward."""
+        return self._height * (reward.largest or 1.0)
+
+    @cached_property
+    def _height(self) -> float:
         space = self.process.space
-        height = sum(np.ptp(space.column(variable)) for variable in space.instance.unbounded)
-        return float(height * (reward.largest or 1.0))
+        return float(sum(np.ptp(space.column(variable)) for variable in space.instance.unbounded))
 
 
 def _among(rates: Any, nodes: Flags) -> Any:
