@@ -210,7 +210,7 @@ def restarting_outcomes(instance: Instance) -> dict[int, Flags]:
     return {
         clock: np.array([clock in outcome.restarts for outcome in outcomes])
         for clock in sorted(clocks)
-        if not isinstance(instance.laws[clock], Exponential)
+        if clock in instance.laws and not isinstance(instance.laws[clock], Exponential)
     }
 
 

@@ -126,3 +126,11 @@ def test_an_unbounded_queue_whose_services_are_repeated_is_an_m_g_1_queue():
 
 def test_restarts_that_begin_far_past_the_cut_off_can_leave_no_long_run():
     assert "no long run" in solve(SHOCKED.format(level=10**6, rate=3), method="exact")["L"].problem
+
+
+def test_a_restart_of_an_exponential_time_whose_speed_reads_time_does_nothing():
+    text = """state n: 0..1
+    event flip rate 1 + time -> n = 1 - n, restart fall
+    event fall when n > 0 after exponential(2) speed 1 + time -> n = 0
+    measure m = mean(n, at = 1)"""
+    assert_right(solve(text, method="exact")["m"], (1 - math.exp(-6)) / 4)
