@@ -13,15 +13,21 @@ from sojourn.compiler.markov.following import places
 from sojourn.compiler.markov.following.roster import Roster
 from sojourn.compiler.markov.following.rows import numbered
 from sojourn.compiler.markov.following.setting import Pool, Setting
-from sojourn.compiler.markov.following.trail import DROPPED, FIRST_SITE, KEPT, LOST, Trail, whole_steps
+from sojourn.compiler.markov.following.trail import (
+    DROPPED,
+    EDGE_BYTES,
+    EDGE_SECONDS,
+    FIRST_SITE,
+    KEPT,
+    LOST,
+    Trail,
+    whole_steps,
+)
 from sojourn.compiler.markov.graph import edges_of
 from sojourn.compiler.markov.vanishing import Indices, Moves, joined
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.grammar.base.machine import check_memory
-
-_EDGE_SECONDS, _EDGE_BYTES = 4e-7, 250
-"""To follow a job along one firing, from here until the trail is lumped."""
 
 
 def stay_trail(setting: Setting, roster: Roster) -> Trail:
@@ -78,8 +84,8 @@ def ends_among_holders(setting: Setting, roster: Roster) -> bool:
 
 def _pay_for(setting: Setting, sites: Indices) -> None:
     edges = float(np.bincount(setting.moves.sources, minlength=setting.size)[sites].sum())
-    check_memory(_EDGE_BYTES * edges, "following a job through its places")
-    cost.charge(_EDGE_SECONDS * edges, f"following a job through {len(sites):,} places and states")
+    check_memory(EDGE_BYTES * edges, "following a job through its places")
+    cost.charge(EDGE_SECONDS * edges, f"following a job through {len(sites):,} places and states")
 
 
 def _before_birth(setting: Setting, nodes: Moves) -> Moves:

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sojourn.compiler.markov.vanishing import Indices, Moves, bypassed_moves
+from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Flags, Floats
+from sojourn.grammar.base.machine import check_memory
 
 KEPT, DROPPED, LOST, ORIGIN = range(4)
 """The first nodes: the three that absorb, and one whose edges lead to where a passage starts."""
@@ -13,6 +15,8 @@ FIRST_SITE = 4
 """The model's own sites come next, and then the nodes in which a duration is under way."""
 ALL_COPIES = 2**30
 """More copies than any clock has."""
+EDGE_SECONDS, EDGE_BYTES = 4e-7, 250
+"""To follow a duration along one edge, until the trail is lumped."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +74,11 @@ def whole_steps(
     )
     round_off = 0.0
     for stage in stages:
+        paid = len(steps.sources)
         steps, passing = bypassed_moves(steps, np.tile(stage, 2))
+        edges = len(steps.sources)
+        check_memory(EDGE_BYTES * edges, "following a duration through instant events")
+        cost.charge(EDGE_SECONDS * max(edges - paid, 0), f"following a duration along {edges:,} steps")
         round_off += passing.round_off
     targets = np.concatenate([if_unmarked, if_marked])[steps.targets]
     return _restarts_as_losses(replace(steps, targets=targets)), round_off

@@ -9,7 +9,10 @@ from followed_laws import born, built, compare_with_job_lists, followed_in, long
 from queue_specs import random_case
 
 from sojourn.compiler.markov.following import places
+from sojourn.compiler.markov.following.trail import whole_steps
 from sojourn.compiler.markov.jobs.queues import Changes
+from sojourn.compiler.markov.vanishing import Moves
+from sojourn.grammar.base import cost
 from sojourn.grammar.base.diagnostics import SpecError
 from sojourn.grammar.base.refusals import NotCovered, TooLarge
 
@@ -183,3 +186,13 @@ def test_the_chances_of_a_large_batch_keep_their_digits():
     for passed in (0, 120, 300):
         truth = Fraction(math.comb(400, passed) * math.comb(600, 300 - passed), math.comb(1001, 300))
         assert after.chances[after.places == 401 - passed] == pytest.approx([float(truth)], rel=4e-15, abs=0)
+
+
+def test_the_steps_that_instant_events_multiply_are_paid_for():
+    """300 edges into one vanishing node and 300 out of it make 90,000 steps."""
+    others, hub = np.arange(300), np.full(300, 300)
+    nodes = np.arange(301)
+    ends = np.append(others, hub), np.append(hub, others)
+    moves = Moves(*ends, np.zeros(600, int), np.full(600, 1 / 300), np.zeros(301), nodes, {})
+    with pytest.raises(cost.TooCostly), cost.allowance(0.02):
+        whole_steps(moves, np.zeros(600, bool), [nodes == 300], nodes, nodes)
