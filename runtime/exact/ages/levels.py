@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from sojourn.compiler.analysis.asymptotics import Polynomials, turning_points
+from sojourn.compiler.analysis.asymptotics import Polynomials
 from sojourn.compiler.analysis.growth import growth_of
-from sojourn.compiler.ir.arrays import evaluate_over
-from sojourn.compiler.ir.terms import apply, constant
 from sojourn.compiler.markov.process import Process
 from sojourn.compiler.markov.vanishing import Indices
 from sojourn.grammar.base import cost
@@ -19,11 +17,9 @@ from sojourn.runtime.exact.ages.elimination import inverse, returning_rates, wit
 from sojourn.runtime.exact.ages.lives import placed
 from sojourn.runtime.exact.rewards import Rewards
 from sojourn.runtime.exact.unbounded.beyond.exits import states_of
+from sojourn.runtime.exact.unbounded.block_terms import MOST_TERMS, BlockTerms
 from sojourn.runtime.exact.unbounded.repetition import Repeating
-from sojourn.runtime.measures.requests import BoundTerm, Request
-
-_MOST_BLOCKS = 5000
-"""Through which a reward is summed one by one, before it becomes a polynomial."""
+from sojourn.runtime.measures.requests import Request
 
 
 def cut_for(shape: Repeating) -> dict[int, int]:
@@ -31,58 +27,12 @@ def cut_for(shape: Repeating) -> dict[int, int]:
     return {shape.variable: int(shape.base) + 3 * shape.height + 1}
 
 
-class Blocks:
-    """A request's terms over the blocks of a QBD. `shape` may come from the same model with other phases."""
-
-    def __init__(self, rewards: Rewards, shape: Repeating) -> None:
-        self._rewards = rewards
-        self._shape = shape
-        self.first, self.second = _first_blocks(rewards.process, shape)
-
-    def rows(self, request: Request) -> tuple[Floats, Floats]:
-        """The reward in the blocks before it becomes a polynomial, and in enough others to fix that one."""
-        shape, paces = self._shape, self._paces(request)
-        if request.x is None:
-            return paces[None], paces[None]
-        polynomials = Polynomials(shape.phases, shape.variable, shape.base)
-        growth = growth_of(request.x.term, request.x.constants, polynomials)
-        if growth is None or any(growth):
-            raise NotCovered.at(None, "the reward does not end as a polynomial in the level")
-        head = max(1, math.ceil((polynomials.threshold - shape.base) / shape.height))
-        rows = np.where(paces != 0, self._over_blocks(request.x, head + growth[0.0] + 1) * paces, 0.0)
-        return rows[:head], rows[head:]
-
-    def values(self, request: Request) -> Floats:
-        """Those of `x`, up to the level at which it last passes `compared_with`."""
-        assert request.x
-        shape = self._shape
-        passing = apply("lt", constant(request.compared_with), request.x.term)
-        levels = turning_points([passing], request.x.constants, shape.phases, (shape.variable,), shape.base)
-        count = math.ceil((levels.max(initial=shape.base) - shape.base) / shape.height) + 2
-        values = self._over_blocks(request.x, count)[:, self._paces(request) != 0]
-        return np.union1d(self._rewards.values(request), values[np.isfinite(values)])
-
-    def _paces(self, request: Request) -> Floats:
-        """By node of a block: what `x` is multiplied by."""
-        if request.events is None:
-            return np.ones(len(self.first))
-        events = self._rewards.process.space.instance.flat.events
-        if request.x and any(events[event].rate is None for event in request.events):
-            raise NotCovered.at(None, "the reward is earned in states that take no time")
-        return self._rewards.of(Request("steady", None, request.events)).rate[self.first]
-
-    def _over_blocks(self, x: BoundTerm, count: int) -> Floats:
-        """The term at the nodes of so many blocks, one to a row."""
-        if count > _MOST_BLOCKS:
-            raise NotCovered.at(None, "the reward changes its form at too high a level")
-        process, shape = self._rewards.process, self._shape
-        states = states_of(process.space, np.asarray(process.states)[self.first])
-
-        def column(position: int) -> Floats:
-            rise = shape.height if position == shape.variable else 0
-            return np.add.outer(rise * np.arange(count), states[:, position]).ravel()
-
-        return evaluate_over(x.term, x.constants, column, count * len(states)).reshape(count, -1)
+def values_of(rewards: Rewards, shape: Repeating, request: Request) -> Floats:
+    """Those of `x`, up to the level at which it last passes `compared_with`."""
+    values = BlockTerms(rewards, shape, _first_blocks(rewards.process, shape)[0]).values(request)
+    if values is None:
+        raise NotCovered.at(None, "the values of the reward cannot be listed")
+    return values
 
 
 class Levels:
@@ -93,8 +43,9 @@ class Levels:
 
     def __init__(self, rewards: Rewards, shape: Repeating) -> None:
         process = rewards.process
-        self._blocks = Blocks(rewards, shape)
-        first, second = self._blocks.first, self._blocks.second
+        first, second = _first_blocks(process, shape)
+        self._shape = shape
+        self._terms = BlockTerms(rewards, shape, first)
         self.first = first
         self.kept = ~process.beyond & (process.space.column(shape.variable)[process.states] < shape.base)
         self.kept[first] = True
@@ -126,7 +77,7 @@ class Levels:
 
     def earned_above(self, request: Request, spent: Floats) -> float:
         """The sum of pi R^k r[k] from k = 1. For a polynomial r it is Newton's series in differences."""
-        head, tail = self._blocks.rows(request)
+        head, tail = self._rows(request)
         cost.charge(2 * len(head) * self._up.size / cost.SPARSE_FLOPS, "summing a reward over many levels")
         earned = 0.0
         for row in head[1:]:
@@ -136,6 +87,24 @@ class Levels:
             spent = self.time_above(spent)
             earned += spent @ np.diff(tail, order, axis=0)[0]
         return float(earned)
+
+    def _rows(self, request: Request) -> tuple[Floats, Floats]:
+        """The reward in the blocks before it becomes a polynomial, and in enough others to fix that one."""
+        shape, paces = self._shape, self._terms.paces(request)
+        if paces is None:
+            raise NotCovered.at(None, "the reward is earned in states that take no time")
+        if request.x is None:
+            return paces[None], paces[None]
+        polynomials = Polynomials(shape.phases, shape.variable, shape.base)
+        growth = growth_of(request.x.term, request.x.constants, polynomials)
+        if growth is None or any(growth):
+            raise NotCovered.at(None, "the reward does not end as a polynomial in the level")
+        head = max(1, math.ceil((polynomials.threshold - shape.base) / shape.height))
+        count = head + growth[0.0] + 1
+        if count * len(paces) > MOST_TERMS:
+            raise NotCovered.at(None, "the reward changes its form at too high a level")
+        rows = np.where(paces != 0, self._terms.over_blocks(request, count) * paces, 0.0)
+        return rows[:head], rows[head:]
 
 
 def _first_blocks(process: Process, shape: Repeating) -> tuple[Indices, Indices]:

@@ -19,7 +19,7 @@ from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.ages.convergence import Limit, Reading, limit
 from sojourn.runtime.exact.ages.durations import Outline
 from sojourn.runtime.exact.ages.ladder import Ladder, Rung, is_better_exact
-from sojourn.runtime.exact.ages.levels import Blocks
+from sojourn.runtime.exact.ages.levels import values_of
 from sojourn.runtime.exact.ages.sketch import Sketch
 from sojourn.runtime.exact.ages.stage import Stage
 from sojourn.runtime.exact.chain import Cuts
@@ -144,7 +144,7 @@ class Ages:
         shape = self._sketch.shape
         if shape is None:
             return self._by_the_sketch(request)[0]
-        return Estimate(0.0, 0.0, "", values=Blocks(self._sketch.chain.rewards, shape).values(request))
+        return Estimate(0.0, 0.0, "", values=values_of(self._sketch.chain.rewards, shape, request))
 
     def _begin(self, request: Request | DurationRequest) -> _Series | Estimate:
         """Choose the request's ladder, or answer it without one, or decline it."""

@@ -12,15 +12,12 @@ from typing import assert_never
 
 import numpy as np
 
-from sojourn.compiler.analysis.asymptotics import Polynomials, turning_points
+from sojourn.compiler.analysis.asymptotics import Polynomials
 from sojourn.compiler.analysis.growth import Growth, growth_of
-from sojourn.compiler.ir.arrays import evaluate_over
-from sojourn.compiler.ir.terms import apply, constant
 from sojourn.compiler.markov.connectivity import classes
 from sojourn.compiler.markov.graph import Graph
 from sojourn.compiler.markov.process import Process
 from sojourn.compiler.markov.vanishing import Indices
-from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.grammar.base.diagnostics import SojournError
 from sojourn.grammar.base.refusals import Unstable
@@ -28,8 +25,8 @@ from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.chain import TruncatedChain
 from sojourn.runtime.exact.finite.solver import Horizon, horizon_of
 from sojourn.runtime.exact.unbounded import qbd
-from sojourn.runtime.exact.unbounded.beyond.exits import states_of
 from sojourn.runtime.exact.unbounded.block_sums import BlockSums, Summed
+from sojourn.runtime.exact.unbounded.block_terms import MOST_TERMS, BlockTerms
 from sojourn.runtime.exact.unbounded.repetition import Repeating, find_repetition
 from sojourn.runtime.linear.stationary import long_run, recurrent
 from sojourn.runtime.linear.vector import EPSILON, Goal, Vector
@@ -37,10 +34,6 @@ from sojourn.runtime.measures.requests import Request, unstable
 
 _log = logging.getLogger(__name__)
 
-_MOST_TERMS = 8_000_000
-"""Nodes at which a reward is evaluated before its closed form takes over."""
-_SECONDS_A_TERM = 1e-7
-"""To evaluate a reward at one node, and to add it up with its error."""
 _WORST_LOSS = 1e3
 """A mean may have this many times the relative error of the total chance."""
 _TINY = 1e-130
@@ -68,8 +61,7 @@ class MatrixGeometric:
         self._kept[shape.below] = True
         self._kept[self._first] = True
         self._censored = _censored(process.graph, self._kept, self._first, returning)
-        numbers = np.arange(process.space.size)[process.states]
-        self._states = states_of(process.space, numbers[self._first])
+        self._terms = BlockTerms(chain.rewards, shape, self._first)
 
     def solve(self, requests: list[Request], tolerance: float) -> dict[Request, Estimate | SojournError]:
         """The answers that this method can give, which may be none."""
@@ -82,7 +74,7 @@ class MatrixGeometric:
                         if folded := self._folded_reward(request):
                             rewards[request] = folded
                     case Horizon.NONE:
-                        if (values := self._values(request)) is not None:
+                        if (values := self._terms.values(request)) is not None:
                             answers[request] = Estimate(0.0, 0.0, "", values=values)
                     case Horizon.PASSAGE | Horizon.TIME:
                         pass
@@ -116,29 +108,6 @@ class MatrixGeometric:
         error = max(float(error), sys.float_info.min if earns else 0.0)
         return Estimate(value, error, "matrix-geometric", earns=earns)
 
-    def _paces(self, request: Request) -> Floats | None:
-        """By node of a block: what `x` is multiplied by. None if it is earned in states that take no time."""
-        if request.events is None:
-            return np.ones(len(self._first))
-        events = self._rewards.process.space.instance.flat.events
-        if request.x and any(events[event].rate is None for event in request.events):
-            return None
-        return self._rewards.of(Request("steady", None, request.events)).rate[self._first]
-
-    def _over_blocks(self, request: Request, count: int) -> Floats:
-        """`x` at the nodes of so many blocks, one to a row."""
-        shape, states = self._shape, self._states
-        nodes = count * len(states)
-        cost.charge(nodes * _SECONDS_A_TERM, f"summing a reward over {nodes:,} states")
-        if request.x is None:
-            return np.ones((count, len(states)))
-
-        def column(position: int) -> Floats:
-            rise = shape.height if position == shape.variable else 0
-            return np.add.outer(rise * np.arange(count), states[:, position]).ravel()
-
-        return evaluate_over(request.x.term, request.x.constants, column, nodes).reshape(count, -1)
-
     def _folded_reward(self, request: Request) -> Summed | None:
         """None if the reward does not end as a sum of polynomials times exponentials, or not soon enough."""
         shape = self._shape
@@ -148,16 +117,16 @@ class MatrixGeometric:
             return None
         roots = sum(degree + 1 for degree in growth.values())
         count = math.ceil((polynomials.threshold - shape.base) / shape.height) + roots
-        paces = self._paces(request)
+        paces = self._terms.paces(request)
         if paces is None:
             # These are known only as far as the chain was explored.
             if count > len(shape.blocks) - 1:
                 return None
             rows = self._rewards.of(request).rate[np.array(shape.blocks[:count])]
-        elif count * len(paces) > _MOST_TERMS:
+        elif count * len(paces) > MOST_TERMS:
             return None
         else:
-            rows = np.where(paces != 0, self._over_blocks(request, count) * paces, 0.0)
+            rows = np.where(paces != 0, self._terms.over_blocks(request, count) * paces, 0.0)
         return self._folded(self._rewards.of(request).rate, rows, growth) if np.isfinite(rows).all() else None
 
     def _folded(self, reward: Floats, rows: Floats, growth: Growth) -> Summed | None:
@@ -170,19 +139,6 @@ class MatrixGeometric:
         errors = EPSILON * np.abs(reward)
         errors[self._first] = above.errors
         return Summed(values[self._kept], errors[self._kept])
-
-    def _values(self, request: Request) -> Floats | None:
-        """Those of `x` up to the level at which it last passes `compared_with`."""
-        assert request.x
-        shape = self._shape
-        paces = self._paces(request)
-        passing = apply("lt", constant(request.compared_with), request.x.term)
-        levels = turning_points([passing], request.x.constants, shape.phases, (shape.variable,), shape.base)
-        count = math.ceil((levels.max(initial=shape.base) - shape.base) / shape.height) + 2
-        if paces is None or count * len(paces) > _MOST_TERMS:
-            return None
-        values = self._over_blocks(request, count)[:, paces != 0]
-        return np.union1d(self._rewards.values(request), values[np.isfinite(values)])
 
 
 def as_qbd(chain: TruncatedChain) -> MatrixGeometric | Unstable | None:
