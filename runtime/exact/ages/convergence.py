@@ -21,6 +21,8 @@ _LATER_SHARE = 0.45
 """Of the spread, for the later half. An error like 1 / order, as at a kink, gives 0.41, and a drift 0.5."""
 _MARGIN = 2.0
 """An error like 1 / order is as large as the spread itself."""
+_KINK_MARGIN = 6.0
+"""Beside a kink the error ripples, and a window may span only a crest. It is then up to five spreads."""
 _LATER_MARGIN, _LEAST_MARGIN = 2.5, 0.5
 """For bounded times, whose fits gain evenly, and answers that all move one way. An error like 1 / order is
 2.41 times the later half's spread. A share of the whole spread is kept, for a term that gains more slowly."""
@@ -39,6 +41,8 @@ class Reading(NamedTuple):
     decides in the end however small it is. The value may then hold still, but this time does not."""
     lost: float = 0.0
     """How much the cut-offs may have changed the value."""
+    is_at_a_kink: bool = False
+    """Whether it may be read at one moment, which these fits cannot tell from a kink of a bounded time."""
 
 
 class Limit(NamedTuple):
@@ -72,8 +76,8 @@ def _limit_at(readings: Sequence[Reading], misfits: Sequence[Sequence[float]], i
     first, last = window_start(misfits), len(misfits) - 1
     if first is None:
         return None
-    value, wait, lost = readings[last]
-    values, waits, _ = np.array(readings[first:]).T
+    value, wait, lost, _ = readings[last]
+    values, waits, *_ = np.array(readings[first:]).T
     distances = np.abs(values - value)
     spread = distances.max()
     rounding = _ROUNDING * abs(value)
@@ -81,6 +85,8 @@ def _limit_at(readings: Sequence[Reading], misfits: Sequence[Sequence[float]], i
     if later > max(_LATER_SHARE * spread, rounding) or np.abs(waits - wait).max() > _WAIT_SPREAD * wait:
         return None
     error = _MARGIN * spread
-    if is_even and len(np.unique(np.sign(np.diff(values)))) == 1:
+    if readings[first].is_at_a_kink:
+        error = _KINK_MARGIN * spread
+    elif is_even and len(np.unique(np.sign(np.diff(values)))) == 1:
         error = max(_LATER_MARGIN * later, _LEAST_MARGIN * spread)
     return Limit(value, float(error + rounding + lost), last)

@@ -5,7 +5,7 @@ chain is solved by scaling and squaring, and a large one by steps of an L-stable
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -24,6 +24,8 @@ _POLES = 6
 """Of the Padé approximant [5 / 6] of exp(z), which has the order 11 (Hairer and Wanner, 1996)."""
 _FACTORING_SECONDS = 2e-9
 """Times the cube of a state's nodes: for that state's share of one complex sparse factorisation."""
+_FILL_SECONDS = 4e-10
+"""The same once the factors are known, times the square of their entries over their rows."""
 _SOLVING_SECONDS = 4e-9
 """For each entry of the factors, in one solution."""
 
@@ -53,7 +55,12 @@ def propagator(generator: Any, time: float, steps: int, states: Indices, uses: i
     what = f"following {len(states):,} states through time"
     if by_steps < _squaring_seconds(generator, time) + products:
         cost.charge(by_steps, what)
-        return _by_steps(generator, time / steps, steps)
+        factors = _factors(generator * (time / steps))
+        first = next(factors)
+        # Moves between many states fill the factors in, by more than could be foreseen.
+        filled = _FILL_SECONDS * first.nnz**2 / len(states) + uses * steps * _SOLVING_SECONDS * first.nnz
+        cost.charge(max(_POLES / 2 * filled - by_steps, 0.0), what)
+        return _by_steps([first, *factors], time / steps, steps)
     cost.charge(products, what)
     reached, spent = exponential(generator, time)
     return lambda start: Evolved(start @ reached, start @ spent)
@@ -94,11 +101,15 @@ def _squaring_seconds(generator: Any, time: float) -> float:
     return 2 * (_TAYLOR_TERMS + 2 * _squarings(generator, time)) * size**3 / cost.DENSE_FLOPS
 
 
-def _by_steps(generator: Any, step: float, steps: int) -> Propagator:
+def _factors(exponent: Any) -> Iterator[Any]:
+    """For each pole, of the transposed matrix less that pole."""
+    identity = sparse.eye_array(exponent.shape[0])
+    return (splu(sparse.csc_array((exponent - pole * identity).T)) for pole in _partial_fractions()[0])
+
+
+def _by_steps(factors: list[Any], step: float, steps: int) -> Propagator:
     """If exp(z) is the sum of c / (z - θ), the integral's (exp(z) - 1) / z is that of c / θ / (z - θ)."""
     poles, residues = _partial_fractions()
-    identity = sparse.eye_array(generator.shape[0])
-    factors = [splu(sparse.csc_array((step * generator - pole * identity).T)) for pole in poles]
 
     def advance(start: Floats) -> Evolved:
         reached, spent = start, np.zeros(len(start))

@@ -17,7 +17,8 @@ from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Floats
 
 _MISFIT_POWER = 5
-"""A bounded time has the misfit p^-5 at the order p. The answers gain from p^-1 to far more than that."""
+"""A bounded time has the misfit (2 / p)^5 at the order p. The answers gain from p^-1 to far more than that.
+The 2 keeps every order clear of `FINEST_MISFIT`, near which a window would ask for no further gain."""
 _DEGREE_POWER = 7
 """At degree d, an unbounded time is fitted to d^-7. Each of its phases gains more, so it leads."""
 _RARE = 0.01
@@ -78,7 +79,7 @@ class Polynomial:
         points, weights = legendre.leggauss(order)
         rotation = np.sqrt(weights / 2)[:, None] * legendre.legvander(points, order - 1) * norms
         phases = _as_phases(rotation @ start, rotation @ flow @ rotation.T, np.sqrt(weights / 2))
-        return Fit(phases, float(order) ** -_MISFIT_POWER)
+        return Fit(phases, (2 / order) ** _MISFIT_POWER)
 
     def _rule(self, order: int) -> tuple[Floats, Floats]:
         """Times and chances that integrate polynomials of this order against the law."""

@@ -35,6 +35,8 @@ _STAGE_SECONDS = 0.015
 """For the calls that any stage takes, however small."""
 _FIRST_STEPS, _WIDTHS_A_STEP = 4, 4.0
 """At a fineness of 1: the steps in which the fast moves at the start die out, and the length of others."""
+_RIPPLES = 1.5
+"""Times a bounded time over its order: further from a kink, a window spans a whole ripple of the error."""
 _USUAL_ORDER = 20
 """That a fitted constant needs for six digits, if the other times are of its own scale."""
 _SQUARING_RATIO = 12.0
@@ -73,6 +75,15 @@ class Ladder:
     def misfits(self, rung: Rung) -> list[float]:
         """Of each fitted time."""
         return [fit.misfit for fit in self._fits(rung).values()]
+
+    def is_at_a_kink(self, rung: Rung, time: float | None) -> bool:
+        """Whether a request for this time may read a polynomial fit where that ripples beside a kink."""
+        sketch = self._sketch
+        ripples = [sketch.length(event) / order for event, order in rung.orders.items()]
+        ripple = max((each for each in ripples if each < math.inf), default=0.0)
+        if not ripple:
+            return False
+        return sketch.may_fire_at_a_kink or bool(time and sketch.distance_to_a_kink(time) < _RIPPLES * ripple)
 
     def recut(self, cuts: Cuts) -> None:
         """Have the later stages reach at least these cut-offs."""

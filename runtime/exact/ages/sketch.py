@@ -35,6 +35,8 @@ _SHARP_SCV = 0.003
 """A bounded time with less is as good as constant to the first polynomials that are trusted."""
 _CLEAR_RATIO = 2.0
 """Even the coarsest fits tell two constants apart if one is so many times the other."""
+_KINK_TERMS, _MOST_KINKS = 3, 200
+"""A sum of more times than the first is smooth. With more ends than the second, any time is near a sum."""
 _WAY_OUT = "use --method simulate, or make one of them `erlang` or `phase_type`"
 
 
@@ -63,7 +65,8 @@ class Sketch:
         self._moves = self.process.moves()
         self.held = {event: self._held(event) for event in events if len(self.speeds(event))}
         """For each general clock that ever runs, by node: how many copies hold progress, or at least."""
-        self.has_bounded_times = any(self.length(event) < math.inf for event in self.held)
+        self._bounded = [event for event in self.held if self.length(event) < math.inf]
+        self.has_bounded_times = bool(self._bounded)
         self._families: dict[int, Family] = {}
         self.sharp = [event for event in self.held if self._is_sharp(event)]
         """The events whose times are constant, picked, or nearly constant."""
@@ -141,6 +144,26 @@ class Sketch:
             may_jump = bool(changes[np.isin(moves.events, sharp)].any())
         if may_jump:
             raise NotCovered.at(None, "the measure can jump at the moment when a clock runs out")
+
+    def distance_to_a_kink(self, time: float) -> float:
+        """From a sum of a few of the moments at which the densities of bounded times jump or bend."""
+        ends: set[float] = set()
+        for event in self._bounded:
+            law = self.instance.laws[event]
+            own = law.breaks if isinstance(law, Density) else law.atoms
+            ends.update(np.divide.outer(own, self.speeds(event)).ravel().tolist())
+        if len(ends) > _MOST_KINKS:
+            return 0.0
+        sums = np.zeros(1)
+        for _ in range(_KINK_TERMS):
+            sums = np.unique(np.add.outer(sums, [0.0, *ends]))
+        return float(np.abs(sums[1:] - time).min(initial=math.inf))
+
+    @cached_property
+    def may_fire_at_a_kink(self) -> bool:
+        """Whether a sharp clock can start together with another bounded one, and find it at a fixed age."""
+        pairs = itertools.product(self.sharp, self._bounded)
+        return any(one != other and self._start_together(one, other) for one, other in pairs)
 
     def length(self, event: int) -> float:
         """The longest that the event's clock can run, in real time."""

@@ -51,6 +51,8 @@ _MOST_RAISES_FROM_LOW = 11
 """For a duration in a QBD, whose cut-off begins just past its thresholds."""
 _FIRST_CUT_OFF_ERROR = 1e-2
 """Relative. The coarsest fits have no more digits."""
+_FAR_TAIL = 1e-5
+"""Of the whole moment. A tail below this is often a negligible term of a mean, and no simulation sees it."""
 _LIKELY = 1e-3
 """Of the flow into the busiest state: one with more belongs to the bulk of the long run."""
 _FLOW_SPREAD = 0.2
@@ -68,13 +70,19 @@ class _Series:
     stages: list[Stage] = field(default_factory=list)
     best: Limit | None = None
     failure: SojournError | None = None
+    floor: float = 0.0
+    """A value below this needs no digits of its own."""
+
+    def size(self, value: float) -> float:
+        """What an error in this value is compared with."""
+        return max(abs(value), self.request.compared_with, self.floor)
 
     @property
     def relative_error(self) -> float:
         """Infinite until the answers converge. A value of 0 counts only if no fit earned anything."""
         if self.best is None:
             return math.inf
-        size = max(abs(self.best.value), self.request.compared_with)
+        size = self.size(self.best.value)
         if not size:
             return math.inf if self.best.error else 0.0
         return self.best.error / size
@@ -246,12 +254,14 @@ class Ages:
             reading = stage.read(request)
             if not np.isfinite(reading).all():
                 raise np.linalg.LinAlgError
+            if isinstance(request, DurationRequest) and request.time:
+                series.floor = _FAR_TAIL * abs(stage.read(_as_a_whole(request)).value)
             if self._is_high_enough(series, reading):
                 break
             ladder.heighten(rung)
         _log.debug("orders %s, %d nodes: %r", dict(rung.orders), stage.process.size, reading)
         self.states = max(self.states or 0, stage.process.size)
-        series.readings.append(reading)
+        series.readings.append(reading._replace(is_at_a_kink=ladder.is_at_a_kink(rung, request.time)))
         series.misfits.append(ladder.misfits(rung))
         series.stages.append(stage)
         series.best = best = limit(series.readings, series.misfits, ladder.is_even and not request.time)
@@ -261,7 +271,7 @@ class Ages:
 
     def _is_high_enough(self, series: _Series, reading: Reading) -> bool:
         """For a duration, the cut-offs need only keep up with the fits. A heavy tail allows no more."""
-        size = max(abs(reading.value), series.request.compared_with)
+        size = series.size(reading.value)
         allowed = size * max(_CUT_OFF_SHARE * self._options.numerical_tolerance, _CUT_OFF_ERROR)
         most_raises = _MOST_RAISES
         if isinstance(series.request, DurationRequest):
@@ -281,6 +291,11 @@ class Ages:
                 reason = series.failure.diagnostics[0].message
             return self._sketch.refusal(reason)
         return Estimate(best.value, best.error, _ALGORITHM, _NOTE)
+
+
+def _as_a_whole(request: DurationRequest) -> DurationRequest:
+    """The moment of which a tail is a part. A density is part of none, and stays as it is."""
+    return request if request.kind == "density" else request._replace(kind="moment", time=0.0)
 
 
 def _is_connected(stages: list[Stage]) -> bool:

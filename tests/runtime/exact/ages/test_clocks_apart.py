@@ -109,6 +109,12 @@ def test_a_queue_that_does_not_repeat_is_cut_off(measure):
     assert_fitted(exactly(text.format(NEARLY_EXPONENTIAL.format(1)) + measure, 1e-3)["m"], truth, 1e-3)
 
 
+def test_a_tick_beside_a_kink_is_within_its_error():
+    text = UNIT.format("up", "uniform(5, 10.05)", "uniform(0.1, 0.3)")
+    text += "event save when up after constant(2.5) -> skip\nmeasure m = count(save, until = not up)"
+    assert_fitted(exactly(text, 5e-3)["m"], 2 + 2.6 / 5.05, 5e-3)
+
+
 def is_declined(text):
     """Whether the exact methods refuse the measure `m`."""
     try:
