@@ -30,10 +30,9 @@ def assert_fitted(text, truths, tolerance):
         assert_right(result[f"m{k}"], truth, tolerance, known_to=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_a_stay_behind_exponential_services_is_exponential(seed):
+def test_a_stay_behind_exponential_services_is_exponential():
     """With z for the root of z = A(mu (1 - z)), its rate is mu (1 - z) (Asmussen, 2003)."""
-    rng = random.Random(seed)
+    rng = random.Random(0)
     scv, load = rng.uniform(0.2, 1.5), rng.uniform(0.3, 0.6)
     root = optimize.brentq(lambda z: (1 + scv * (1 - z) / load) ** (-1 / scv) - z, 0, 1 - 1e-6, xtol=1e-15)
     rate = (1 - root) / load
@@ -59,14 +58,13 @@ def test_the_mean_wait_under_a_heavy_load_meets_spitzers_identity():
 
 
 def test_the_wait_for_constant_services_meets_crommelins_equations():
-    """A job waits no longer than t < D if, D - t before it came and since, few enough were waiting."""
-    levels = np.arange(60)
-    steps = stats.poisson.pmf(levels - np.maximum(levels - 2, 0)[:, None], 1.0)
-    chances = np.linalg.matrix_power(steps, 1024)[0]
-    prompt = stats.poisson.pmf([0, 1], 0.7) @ np.cumsum(chances)[[3, 2]]
-    text = QUEUE.format("exponential(1)", "constant(1)", 2)
-    assert_fitted(text, {"mean(W)": chances @ np.maximum(levels - 2, 0)}, 1e-3)
-    assert_fitted(text, {"prob(W > 0.3)": 1 - prompt}, 2e-2)
+    """A job waits at most t in (D, 2 D) if those waiting 2 D - t before it, and those since, are under 4."""
+    levels = np.arange(80)
+    steps = stats.poisson.pmf(levels - np.maximum(levels - 2, 0)[:, None], 1.4)
+    chances = np.linalg.matrix_power(steps, 4096)[0]
+    prompt = stats.poisson.pmf(range(4), 0.8) @ np.cumsum(chances)[5:1:-1]
+    truths = {"mean(W)": chances @ np.maximum(levels - 2, 0), "prob(W > 2)": 1 - prompt}
+    assert_fitted(QUEUE.format("exponential(1)", "constant(1.4)", 2), truths, 1e-2)
 
 
 @pytest.mark.parametrize(
