@@ -25,6 +25,8 @@ class Outline:
     def __init__(self, sketch: Sketch, bound: BoundDuration) -> None:
         self._sketch = sketch
         self._bound = bound
+        # The search for the blocks of a QBD first raises the cut-off, until it holds every kind of step.
+        self._repeats = sketch.shape is not None
         chain = copy.copy(sketch.chain)
         if chain.space.beyond is not None:
             pass_thresholds(chain, [levels.as_request(chain, bound)])
@@ -72,7 +74,7 @@ class Outline:
     def _joining(self, queue: Queue) -> Request | None:
         """The frequency of the events that each bring one job, or else of those that each take one."""
         setting = self._setting
-        if queue.count.op != "var" or self._sketch.shape is None:
+        if queue.count.op != "var" or not self._repeats:
             return None
         inside = ~setting.firings.beyond[setting.moves.targets]
         events = setting.moves.events[inside]
