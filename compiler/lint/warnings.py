@@ -87,11 +87,12 @@ def measure_warnings(
             if (position, each.span) not in said:
                 said.add((position, each.span))
                 warnings[position].append(each)
-    if instances[0].period:
-        from sojourn.compiler.lint.periods import period_warnings
+    first = instances[0]
+    if first.period or first.flat.reads_time or any(query.reads_time for query in queries):
+        from sojourn.compiler.lint.times_of_day import time_warnings
 
         for own, instance in zip(warnings, instances, strict=True):
-            own += {each.span: each for each in period_warnings(instance, queries)}.values()
+            own += time_warnings(instance, queries)
     return warnings
 
 

@@ -18,7 +18,7 @@ class Topic(NamedTuple):
     A warning whose numbers differ between the points of a study needs one, to be given once for them all.
     """
 
-    kind: Literal["absorption", "copies", "period", "tolerance"]
+    kind: Literal["absorption", "copies", "time", "tolerance"]
     subject: str = ""
     """The name of the measure, where no span says which is meant."""
 

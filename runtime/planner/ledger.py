@@ -108,6 +108,8 @@ class Ledger:
         """A method that does not apply leaves the queries open, and speaks only if none is tried."""
         for query in chosen:
             self._declines.setdefault(query, (kind, refusal))
+            if kind == "exact":
+                self._reasons.setdefault(query, refusal.diagnostics[0].message)
 
     def close(self) -> None:
         """Gives each query that no method tried the first decline that it got."""

@@ -99,3 +99,20 @@ def test_compile_shows_states_that_only_a_set_time_leads_to(cli):
     listed = json.loads(cli("compile", "periodic_testing", "--format", "json").out)
     assert 0 < listed["time"] < 4380
     assert {"repair[1]", "common"} <= {each["event"] for each in listed["transitions"]}
+
+
+@pytest.mark.parametrize(
+    ("guard", "expected"),
+    [
+        ("22 <= time < 6", ["never holds"]),
+        ("time == 8 and not up", ["for a moment only"]),
+        ("time >= 22 or time < 6", []),
+        ("time == 8 or not up", []),
+        ("8 <= time < 8", []),
+    ],
+)
+def test_warnings_of_guards_that_read_time(guard, expected):
+    text = f"period 24 state up: bool event e when {guard} rate 1 -> up = true measure m = prob(up, at = 9)"
+    warnings = sojourn.loads(text).solve().warnings
+    assert len(warnings) == len(expected)
+    assert all(words in each.message for words, each in zip(expected, warnings, strict=True))
