@@ -1,6 +1,7 @@
 """Plain words for a syntax error, and the fix where one can be shown to work."""
 
 import unicodedata
+from itertools import pairwise
 
 from sojourn.grammar.base.diagnostics import Diagnostic
 from sojourn.grammar.base.source import Span
@@ -52,6 +53,8 @@ def _expectation(mistake: Mistake) -> str:
     if can_take("param"):
         return "a declaration such as `param`, `state`, `event` or `measure`"
     words = [f"`{word}`" for word in _STRUCTURE if can_take(word)]
+    if can_take("rate") and ("time", "discrete") in pairwise(each.text for each in mistake.words):
+        words[words.index("`rate`")] = "`chance`"
     if can_take(")"):
         # These would make the last name an argument's or an index, which is seldom what was meant.
         words = [word for word in words if word not in ("`=`", "`in`")]
