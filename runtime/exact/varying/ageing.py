@@ -14,9 +14,9 @@ import numpy as np
 
 from sojourn.compiler.markov.connectivity import can_reach, classes
 from sojourn.compiler.markov.graph import Graph
-from sojourn.compiler.varying.stretches import Factors
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.grammar.base.refusals import NotCovered
+from sojourn.runtime.exact.varying import late_times
 from sojourn.runtime.exact.varying.questions import ALGORITHM, Rest, Window
 from sojourn.runtime.exact.varying.route import Leg, Route
 from sojourn.runtime.exact.varying.sweep import Amounts, Sweeper
@@ -33,15 +33,16 @@ _PROBES = 108
 """Windows ahead, which reach 1e19 times further."""
 _MOST_WINDOWS = 1200
 """They reach 1e211 times the first."""
-_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_LARGEST = 1e100
-"""Probes end where a factor passes this, so that products of two stay in range."""
 _FADING = 0.96
 """A factor whose integral falls by this from window to window has a finite one: it ends below time^-1.1."""
-_CONVERGING = 0.996
-"""Terms that fall by this from window to window have a sum. That is time^-0.01."""
+_CONVERGING = 0.99
+"""Terms that fall by this from window to window, as time^-0.025 does, are summed within the most windows."""
 _LEVEL = 1 - 1e-9
 """Terms that fall by no more than this have none."""
+_KEEPS_PACE = 0.99
+"""Growth that keeps this share of its lead over the hazard, from block to block, is never overtaken."""
+_CLEAR_LEAD = 1.1
+"""The lead that is needed where the probes end early, so that a reward's growth is measured roughly."""
 _SAFETY = 8.0
 """Frozen rates give the exponent of the decay. The factor before it is near 1."""
 _EXTINCT = 1500.0
@@ -59,33 +60,6 @@ def frozen(leg: Leg, rates: Floats) -> Graph:
     return Graph.from_edges(graph.size, graph.sources()[taken], graph.targets[taken], rates[taken])
 
 
-def _all_samples(factors: Factors, ends: Floats) -> Floats:
-    """By factor, window and Gauss point."""
-    times = ends[:-1, None] + np.diff(ends)[:, None] * (1 + _POINTS) / 2
-    return factors.at(times.ravel()).reshape(-1, *times.shape)
-
-
-def _trends(factors: Factors, ends: Floats) -> Floats:
-    """By factor: its integral in the last window in which it is in range, over that in the one before."""
-    integrals = _all_samples(factors, ends) @ _WEIGHTS * np.diff(ends)
-    counts = np.logical_and.accumulate(np.isfinite(integrals), axis=1).sum(axis=1)
-    rows = np.arange(len(counts))
-    trends = np.nan_to_num(integrals[rows, counts - 1] / integrals[rows, counts - 2])
-    return np.where(counts > 1, trends, np.inf)
-
-
-def _samples(factors: Factors, ends: Floats) -> Floats:
-    """`_all_samples`, in the windows before any value leaves the range."""
-    values = _all_samples(factors, ends)
-    in_range = np.logical_and.accumulate((np.abs(values) < _LARGEST).all(axis=(0, 2)))
-    return values[:, in_range]
-
-
-def _means(factors: Factors, ends: Floats) -> Floats:
-    """By factor and window."""
-    return _samples(factors, ends) @ _WEIGHTS / 2
-
-
 class Lasting:
     """The route's last leg. `open` are its nodes in which a passage can be, with its ending undecided."""
 
@@ -96,9 +70,9 @@ class Lasting:
         self._graph, self._factor, self._factors = leg.stretch.moves
         self._first_width = self._first_window()
         self._far = self._ends(leg.stretch.begin + self._first_width)
-        last = _means(self._factors, self._far).shape[1]
+        last = late_times.means(self._factors, self._far).shape[1]
         self._late = (float(self._far[last - 1]), float(self._far[last])) if last else None
-        self._trends = _trends(self._factors, self._far)
+        self._trends = late_times.trends(self._factors, self._far)
         self._fades: Flags = self._trends <= _FADING
         persistent = frozen(leg, leg.mean_rates * ~self._fades[self._factor])
         self._stalling = open_nodes & ~can_reach(persistent, ~open_nodes)
@@ -120,19 +94,17 @@ class Lasting:
 
     def sign_if_infinite(self, tally: Tally) -> float:
         """That of a total which diverges even if paths stop at the highest rate of any node; else 0."""
-        if not self.open.any() or self._factors.is_constant:
+        if not self.open.any():
             return 0.0
         least, greatest = self._reward_ranges(tally, self._far)
         hazards = self._largest_outflows(self._far, ~self.open, np.ones(self._factors.count, bool), self.open)
-        count = min(len(least), len(hazards))
-        if count < 2:
-            return 0.0
-        last = slice(count - 2, count)
-        sizes = np.maximum(least[last], -greatest[last]) * np.diff(self._far)[last]
+        sizes = np.maximum(least, -greatest) * np.diff(self._far)[: len(least)]
         if isinstance(tally, Arrival):
-            sizes = self._far[last] ** tally.power
-        grows = sizes[0] > 0 and sizes[1] * math.exp(-hazards[count - 2]) >= _LEVEL * sizes[0]
-        return float(grows) * (-1.0 if greatest[count - 1] < 0 else 1.0)
+            sizes = self._far[:-1] ** tally.power
+        count = min(len(sizes), len(hazards))
+        if count < 3 or not _outgrows(sizes[:count], hazards[:count]):
+            return 0.0
+        return -1.0 if greatest[count - 1] < 0 else 1.0
 
     def follow(self, outset: Outset, tallies: list[Tally], earlier: Amounts, accuracy: Accuracy) -> Rest:
         """Until what is left is within the accuracy, for totals that have earned `earlier` so far."""
@@ -163,8 +135,8 @@ class Lasting:
         """A width in which no path makes much more than one move, unless the leg begins late."""
         begin = self._leg.stretch.begin
         width = max(begin * (_GROWTH - 1), 1.0)
-        while width > max(begin * _ROUGH, 1 / _LARGEST):
-            means = _means(self._factors, np.array([begin, begin + width]))
+        while width > max(begin * _ROUGH, 1 / late_times.LARGEST):
+            means = late_times.means(self._factors, np.array([begin, begin + width]))
             if means.size and (means[:, 0] * width).max() <= max(1.0, width) * _TYPICAL_WINDOWS:
                 break
             width /= 2
@@ -184,7 +156,7 @@ class Lasting:
         )
         largest = np.zeros(self._factors.count)
         np.maximum.at(largest, pairs[0], np.bincount(ranks.ravel(), graph.weights[counted], pairs.shape[1]))
-        means = _means(self._factors, ends)
+        means = late_times.means(self._factors, ends)
         outflows: Floats = largest @ means * np.diff(ends)[: means.shape[1]]
         return outflows
 
@@ -193,7 +165,7 @@ class Lasting:
         if isinstance(tally, Arrival):
             return np.ones(len(ends) - 1), np.ones(len(ends) - 1)
         reward = reward_of(self._route, self._leg, tally)
-        values = _samples(reward.factors, ends)
+        values = late_times.samples(reward.factors, ends)
         least, greatest = np.zeros((2, values.shape[1]))
         for factor in np.unique(reward.factor):
             own = reward.factor == factor
@@ -248,7 +220,7 @@ class Lasting:
         """The sum of this module's docstring. It is infinite if its first term is more than is allowed."""
         left, earlier = (float(each.rows[0, self.open].sum()) + each.absolute for each in (masses, before))
         least, greatest = self._reward_ranges(tally, ends)
-        means = _means(self._factors, ends)
+        means = late_times.means(self._factors, ends)
         count = min(len(least), means.shape[1])
         if count < 3:
             return math.inf
@@ -294,5 +266,21 @@ class Lasting:
         return scale * self._decays[key]
 
 
+def _outgrows(sizes: Floats, hazards: Floats) -> bool:
+    """Whether what the windows earn grows by more than their hazards take, and will go on doing so.
+
+    A hazard that is gaining wins in the end, however small it still is, as a Weibull one of low shape does.
+    """
+    block = late_times.block_of(len(sizes))
+    marks = sizes[-1 - 2 * block :: block]
+    if not (marks > 0).all():
+        return False
+    earlier_growth, growth = np.diff(np.log(marks))
+    earlier_hazard, hazard = hazards[-1 - 2 * block : -1].reshape(2, block).sum(axis=1)
+    lead = 1.0 if len(sizes) == _PROBES else _CLEAR_LEAD
+    is_ahead = growth - lead * hazard >= block * math.log(_LEVEL)
+    return bool(is_ahead and growth * earlier_hazard >= _KEEPS_PACE * earlier_growth * hazard)
+
+
 def _too_slow() -> NotCovered:
-    return NotCovered.at(None, "the paths stop so slowly at late times that this may be infinite")
+    return NotCovered.at(None, "the paths stop too slowly at late times for the rest to be summed")
