@@ -93,13 +93,15 @@ class Verdict:
                 if estimate.error < LOOSEST * scale and not stakes.needed:
                     self._best = estimate
                 return None
-        is_rounding = _IMPROVING * self._last_error < estimate.error < math.inf
+        # Finer chances follow a passage for longer, so a reward that grows may raise the error at first.
+        is_worse = _IMPROVING * estimate.error > self._last_error
+        is_rounding = _IMPROVING * self._last_error < estimate.error < math.inf and not is_worse
         self._last_error = estimate.error
         if blur <= allowed or is_rounding or absolute <= FINEST:
             if not estimate.error < math.inf:
                 raise NotCovered.at(None, "the levels past the cut-offs may matter, however rare they are")
             return estimate
-        is_resolved = scale > solved.estimate.error and blur < math.inf
+        is_resolved = scale > solved.estimate.error and blur < math.inf and not is_worse
         finer = absolute * _MARGIN * allowed / blur if is_resolved else absolute**2
         wishes.absolute = max(min(wishes.absolute, finer), FINEST)
         if estimate.error < LOOSEST * scale:
