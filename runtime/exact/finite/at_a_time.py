@@ -45,11 +45,20 @@ def delayed_start(process: Process, request: Request, avoid: Flags) -> DelayedSt
         return DelayedStart(process.start, 0.0, 0.0)
     if process.clocks:
         raise NotCovered.at(None, "`from` is exact only where every time has phases")
-    distribution = choice.distribution
+    graph = process.graph.without_rows(avoid)
     if request.in_slots:
-        from sojourn.runtime.exact.slots.powers import distribution
-    reached, error = distribution(process.graph.without_rows(avoid), process.start, request.start)
+        return _delayed_by_slots(graph, process.start, request.start, avoid)
+    reached, error = choice.distribution(graph, process.start, request.start)
     return DelayedStart(np.where(avoid, 0, reached), reached[avoid].sum().item(), error)
+
+
+def _delayed_by_slots(graph: Graph, start: Numbers, slots: float, avoid: Flags) -> DelayedStart:
+    """A path that comes to `avoid` only in the last slot has not failed yet, since it may meet the target."""
+    from sojourn.runtime.exact.slots.powers import distribution
+
+    earlier, error = distribution(graph, start, slots - 1) if slots > 1 else (start, 0.0)
+    reached, last_error = distribution(graph, np.where(avoid, 0, earlier), 1)
+    return DelayedStart(reached, earlier[avoid].sum().item(), error + last_error)
 
 
 def solve(problem: FiniteProblem, group: Group, passage: Passage) -> list[Truncated | SojournError]:

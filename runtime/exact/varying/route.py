@@ -108,6 +108,15 @@ class Route:
         first = int(np.searchsorted(begins, value))
         return Place(periods, last if is_settled else min(first, last), value)
 
+    def before_entry(self, place: Place) -> Place | None:
+        """The end of the leg before the place's own, if there is one."""
+        periods = place.periods if place.leg else place.periods - 1
+        if periods < 0:
+            return None
+        legs = self.legs(periods)
+        number = (place.leg - 1) % len(legs)
+        return Place(periods, number, legs[number].stretch.end)
+
     def live(self, leg: Leg) -> Flags:
         """By node: whether it is no sink."""
         return np.arange(leg.size) < leg.size - self.sinks

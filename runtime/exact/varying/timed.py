@@ -42,8 +42,12 @@ def outset_of(route: Route, start: float, accuracy: Accuracy) -> Outset:
         return Outset(route.start)
     place = route.place(start, is_settled=False)
     heedless = Route(route.process, route.cuts, avoid=route.avoid)
-    masses = travel(heedless, [], Outset(route.start), [place], accuracy).masses
     leg = route.legs(place.periods)[place.leg]
+    # What a switch at that very time brings about is judged with the target, which wins over `avoid`.
+    before = route.before_entry(place) if place.time == leg.stretch.begin else None
+    masses = travel(heedless, [], Outset(route.start), [before or place], accuracy).masses
+    if before:
+        masses = leg.entered(masses)
     return Outset(masses._replace(rows=add_up(leg.fates, masses.rows[0], leg.size)[None]), place)
 
 
