@@ -38,6 +38,8 @@ class _Sum(NamedTuple):
     """By node of the embedded chain."""
     ends: Flags | None = None
     """For a chance: the nodes that count as its outcome."""
+    at_start: complex = 0.0
+    """For a count: the firings as the first state settles."""
 
 
 def solve(problem: FiniteProblem, group: Group, passage: Passage) -> list[Truncated | SojournError]:
@@ -55,7 +57,7 @@ def solve(problem: FiniteProblem, group: Group, passage: Passage) -> list[Trunca
             total = endless_total(problem.process, passage.target, reward, problem.effort)
             answers[request] = total if isinstance(total, SojournError) else Truncated(total)
         else:
-            sums[request] = _Sum(chain.embedded.fold(reward))
+            sums[request] = _Sum(chain.embedded.fold(reward), at_start=reward.at_start)
     if sums:
         answers |= chain.summed(sums)
     return [answers[request] for request, _ in group]
@@ -128,6 +130,7 @@ class _AbsorbingChain:
         value, error = spent.dot(wanted.rates)
         peak = float(np.abs(wanted.rates).max())
         if wanted.ends is None:
+            value += wanted.at_start
             # A path that comes back from past a cut-off has about a whole passage before it.
             at_stake = float(np.abs(spent.values).sum()) * peak
         else:
