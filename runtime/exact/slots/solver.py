@@ -11,6 +11,7 @@ import numpy as np
 from sojourn.compiler.ir.magnitudes import values_in
 from sojourn.compiler.ir.operators import floor
 from sojourn.compiler.ir.terms import ZERO, Term, apply, constant
+from sojourn.compiler.markov.connectivity import can_reach
 from sojourn.compiler.slots.slotted import Slotted
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.diagnostics import SojournError
@@ -19,7 +20,7 @@ from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.chain import size_bound
 from sojourn.runtime.exact.qualitative import stand_ins
 from sojourn.runtime.exact.solver import Exact
-from sojourn.runtime.measures import answering
+from sojourn.runtime.measures import answering, little
 from sojourn.runtime.measures.requests import BoundQuery, BoundTerm, DurationRequest, Request
 from sojourn.runtime.method import Answers, Solution, Task
 from sojourn.runtime.options import Options
@@ -128,9 +129,19 @@ class _Slots:
         solved = dict(zip(distinct, self._exact.estimate(distinct), strict=True))
         answers: dict[Request | DurationRequest, Estimate | SojournError]
         answers = {request: solved[asked] for request, asked in on_states.items()}
-        if on_durations := [each for each in requests if isinstance(each, DurationRequest)]:
-            answers.update(zip(on_durations, self._on_durations(on_durations), strict=True))
+        on_durations = [each for each in requests if isinstance(each, DurationRequest)]
+        for request in on_durations:
+            if known := little.answer(self.model.flat, request, self.estimate, self._keeps_emptying):
+                answers[request] = known
+        if followed := [each for each in on_durations if each not in answers]:
+            answers.update(zip(followed, self._on_durations(followed), strict=True))
         return [answers[request] for request in requests]
+
+    def _keeps_emptying(self, count: BoundTerm) -> bool:
+        """Whether it can fall to 0 from every state that is listed, without passing a cut-off."""
+        space = self._exact.space
+        empty = (space.evaluate(count.term, count.constants) == 0) & space.settled
+        return bool(can_reach(space.graph, empty)[space.settled].all())
 
     def _on_durations(self, requests: list[DurationRequest]) -> list[Estimate | SojournError]:
         """If P is too full to list, the other requests keep their answers."""

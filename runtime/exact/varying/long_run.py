@@ -16,6 +16,7 @@ from sojourn.runtime.exact.varying.questions import Loss, Question, Solved, Wind
 from sojourn.runtime.exact.varying.route import Route
 from sojourn.runtime.exact.varying.sweep import Sweeper
 from sojourn.runtime.linear.forward.course import Accuracy, Masses
+from sojourn.runtime.measures.requests import BoundTerm
 
 _LOW = 0.5
 """A node is low if no variable has more than this share of its range below it."""
@@ -52,6 +53,16 @@ class LongRun:
         window = Window(route.cycle, 0.0, period)
         memory = (1 + self.fixed.memory) * period
         return [Solved(rates[each.tally], window, self._lost, flows, memory) for each in questions]
+
+    def keeps_emptying(self, count: BoundTerm) -> bool:
+        """Whether each closed class has a settled state, at some time of the period, in which this is 0."""
+        route = self.route
+        paths = Paths(route)
+        empty = np.zeros(paths.graph.size, bool)
+        for leg in route.cycle:
+            counts = route.process.values(leg.source, count.term, count.constants, leg.stretch.begin)
+            empty |= paths.marked(leg, np.pad(counts == 0, (0, route.sinks)))
+        return bool(paths.leading_to(empty)[paths.sites(route.cycle[-1])][self._recurrent].all())
 
     def _classes(self) -> tuple[Flags, Indices]:
         """By node: whether it is visited and kept, and the number of its closed class or -1.

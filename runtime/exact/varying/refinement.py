@@ -69,7 +69,8 @@ class Refinement:
         self.cuts = first_cuts(instance)
         self._listed_to = math.inf
         """The horizon of a passage without one, if the rates switch for ever."""
-        self._long_run: LongRun | None = None
+        self.long_run: LongRun | None = None
+        """The latest, if the questions are about it."""
         self._tagged: dict[BoundDuration, Tagged] = {}
 
     def settle(
@@ -137,9 +138,9 @@ class Refinement:
             return timed.solve(route, questions, accuracy)
         if questions[0].part == "ever":
             return passages.solve(route, questions, accuracy, self._listed_to)
-        known = self._long_run
+        known = self.long_run
         if not (known and known.route.process is route.process and known.accuracy == accuracy):
-            known = self._long_run = LongRun(route, accuracy)
+            known = self.long_run = LongRun(route, accuracy)
             self._tagged.clear()
         return [
             self._followed(route, question.length, solved, accuracy) if question.length else solved

@@ -22,6 +22,7 @@ from sojourn.runtime.exact.varying.questions import Part, Question, Stops
 from sojourn.runtime.exact.varying.refinement import Answers, Extent, Refinement, first_cuts
 from sojourn.runtime.exact.varying.route import HIT, Route
 from sojourn.runtime.exact.varying.tallies import Earning, Presence
+from sojourn.runtime.measures import little
 from sojourn.runtime.measures.requests import BoundDuration, BoundTerm, DurationRequest, Request
 from sojourn.runtime.options import Options
 
@@ -144,7 +145,8 @@ class Varying:
             return self, self._question(request)
         bound = request.duration
         if bound.duration.is_long_run:
-            return self, self._on_a_stay(request)
+            known = little.answer(self._instance.flat, request, self.estimate, self._keeps_emptying)
+            return self, known or self._on_a_stay(request)
         solver, stops = self, Stops(bound.condition)
         if bound.duration.ended_by is not None:
             if bound not in self._marked:
@@ -156,6 +158,10 @@ class Varying:
             if known := lengths.from_the_switches(request, Route(plain.process, plain.cuts, *stops[:2])):
                 return solver, known
         return solver, lengths.question_of(request, stops)
+
+    def _keeps_emptying(self, count: BoundTerm) -> bool:
+        limit = self._refinements["steady", Stops(), None].long_run
+        return limit is not None and limit.keeps_emptying(count)
 
     def _on_a_stay(self, request: DurationRequest) -> Question | Estimate:
         """Or on a spell. Each firing begins at most one, and no more are under way than there are jobs."""

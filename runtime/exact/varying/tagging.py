@@ -11,9 +11,9 @@ from sojourn.compiler.analysis.slicing import stopped_at
 from sojourn.compiler.ir.durations import Duration
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.model import Event, Flat, Outcome, Queue, Update, Variable
-from sojourn.compiler.ir.simplify import rewritten
 from sojourn.compiler.ir.terms import DRAW, FALSE, ONE, TIME, TRUE, ZERO, Term, apply, constant, substituted
 from sojourn.grammar.base.refusals import NotCovered
+from sojourn.runtime.measures.little import change_of
 from sojourn.runtime.measures.requests import BoundDuration
 
 TAGGED = 2.0**-70
@@ -109,7 +109,7 @@ def _follow_places(flat: Flat, duration: Duration, marks: Marks, tag: Term) -> N
     for number, event in enumerate(flat.events):
         outcomes = []
         for outcome in event.outcomes:
-            change = _change(queue.count, outcome)
+            change = change_of(queue.count, outcome)
             if change and change.uses & DRAW:
                 raise unfollowed(duration)
             fates = _fates(queue, duration, number, change, tag) if change else []
@@ -121,15 +121,6 @@ def unfollowed(duration: Duration) -> NotCovered:
     """The refusal of a stay that needs more than one place, and one job at a time."""
     message = "where rates vary, a stay is solved only in one queue whose jobs join and leave one by one"
     return NotCovered.at(duration.span, message, "use --method simulate")
-
-
-def _change(count: Term, outcome: Outcome) -> Term | None:
-    """By how much the outcome changes the count; None if it sets none of its variables."""
-    values = {update.variable: update.value for update in outcome.updates}
-    if variables_in([count]).isdisjoint(values):
-        return None
-    after = rewritten(count, lambda part, _: values.get(part.value) if part.op == "var" else None)
-    return apply("sub", after, count)
 
 
 def _fates(queue: Queue, duration: Duration, event: int, change: Term, tag: Term) -> list[tuple[Term, Term]]:

@@ -200,3 +200,30 @@ def test_simulated_slots_mean_the_same():
     result = solved(QUEUE + SERVE + ARRIVE, truths, method="simulate", tolerance=0.05)
     for measure, truth in zip(result.measures.values(), truths.values(), strict=True):
         assert_covers(measure, truth)
+
+
+def test_a_target_that_is_to_be_avoided_counts_in_the_slot_at_which_from_begins():
+    check(
+        "state n: 0..1\nevent a when n == 0 chance 0.5 -> n = 1",
+        {
+            "reach(n == 1, from = 1, by = 1, avoid = n == 1)": 0.5,
+            "reach(n == 1, from = 3, avoid = n == 1)": 0.25,
+            "survive(n == 0, from = 3, by = 5, avoid = n == 1)": 0.875,
+        },
+    )
+
+
+def test_a_count_until_a_target_includes_the_firings_at_the_start():
+    text = "state n: 0..2 = 2\nevent shed when n == 2 instant -> n = 1\n"
+    check(text + "event go when n == 1 chance 0.5 -> n = 0", {"count(shed, until = n == 0)": 1})
+
+
+def test_the_mean_stay_follows_no_job():
+    """Geo/D/1 at a load of 0.999, by the formula of Pollaczek and Khinchine."""
+    text = QUEUE + "event s when n > 0 after constant(3) -> n -= 1\nevent a chance 0.333 -> n += 1"
+    assert "Little" in check(text, {"mean(stay(q))": 3 + 0.333 * 6 / 0.002}).measures["m0"].algorithm
+
+
+def test_a_job_that_never_leaves_is_no_part_of_the_mean_stay():
+    text = "state n: 1..2 = 1\nevent s when n > 1 chance 0.5 -> n -= 1\n"
+    check(text + "event a when n < 2 chance 0.3 -> n += 1\nqueue q: n, s takes n..n", {"mean(stay(q))": 2})

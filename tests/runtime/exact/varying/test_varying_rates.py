@@ -343,3 +343,57 @@ def test_a_random_chain_against_a_taylor_series():
 
     truth = mpmath.odefun(slopes, 0, [1, 0, 0, 0], tol=1e-16, degree=14)(1.5)
     holds(text, P=("prob(s == 2, at = 1.5)", truth[2]), X=("total(s, by = 1.5)", truth[3]))
+
+
+@pytest.mark.parametrize(
+    "hazard, life",
+    [
+        ("1.18e-8 * 0.3 * time^-0.7", math.gamma(1 + 1 / 0.3) / 1.18e-8 ** (1 / 0.3)),
+        ("20 * time^19 / (1 + time^20)", math.pi / 20 / math.sin(math.pi / 20)),
+    ],
+    ids=["still gaining at the last probe", "overflows to 0"],
+)
+def test_a_hazard_that_only_seems_to_fade(hazard, life):
+    holds(unit(hazard), life=("time_to(not up)", life))
+
+
+def test_waves_in_a_hazard_are_no_trend():
+    assert exact(unit("31 * (1 + cos(2 * time)) / (1 + time)"), life="time_to(not up)")["life"].value < 1
+
+
+def test_a_reward_that_compounds():
+    holds(
+        unit("0.1"),
+        slower=("total(1.05^time, until = not up)", 1 / (0.1 - math.log(1.05))),
+        faster=("total(1.25^time, until = not up)", math.inf),
+    )
+
+
+def test_a_reward_that_nearly_keeps_up_with_the_hazard_is_not_infinite():
+    assert exact(unit("2 * time"), m="total(exp(0.99 * time^2), until = not up)")["m"].value != math.inf
+
+
+def test_a_target_that_is_to_be_avoided_counts_as_from_begins():
+    text = "period 2\nstate n: 0..2\nevent b when n == 0 rate 0.1 -> n = 2\n"
+    holds(
+        text + "event a when n == 0 and time >= 1 instant -> n = 1",
+        at_the_switch=("reach(n == 1, from = 1, by = 2, avoid = n == 1)", math.exp(-0.1)),
+        a_period_on=("reach(n == 1, from = 2, avoid = n == 2)", math.exp(-0.1)),
+    )
+
+
+def test_restarting_an_exponential_clock_whose_speed_varies():
+    text = "state n: 0..1\nevent a rate 1 + time -> n = 1 - n, restart b\n"
+    text += "event b when n > 0 after exponential(1) speed 1 + time -> n = 0"
+    holds(text, m=("mean(n, at = 1)", -math.expm1(-4.5) / 3))
+
+
+def test_the_mean_stay_where_closing_time_empties_the_queue():
+    text = DAILY + "event a when 9 <= time < 17 rate 3 -> n += 1\nevent s rate n / 2 -> n -= 1\n"
+    text += "event close when time >= 17 and n > 0 instant -> n = 0\nqueue q: n, s takes 1..n"
+    assert "Little" in holds(text, W=("mean(stay(q))", 2 + math.expm1(-4) / 2))["W"].algorithm
+
+
+def test_a_job_that_never_leaves_is_no_part_of_the_mean_stay():
+    text = f"period 24\nstate n: 1..2 = 1\nevent a when n < 2 rate {WAVE} -> n += 1\n"
+    holds(text + "event s when n > 1 rate 2 -> n -= 1\nqueue q: n, s takes n..n", W=("mean(stay(q))", 0.5))
