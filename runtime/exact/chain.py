@@ -108,6 +108,13 @@ def size_bound(instance: Instance) -> float:
     return state_bound(instance, _above_the_start(instance, _FIRST_HEIGHT))
 
 
+def size_text(instance: Instance, options: Options) -> str:
+    """`size_bound` in words, as the basis of an offer."""
+    states = size_bound(instance)
+    count = f"{states:,.0f}" if states <= options.max_states else f"{states:.1e}"
+    return f"the ranges allow {count} states" + (" below the first cut-offs" if instance.unbounded else "")
+
+
 def _above_the_start(instance: Instance, height: int) -> Cuts:
     return {variable: int(instance.initial[variable]) + height for variable in instance.unbounded}
 

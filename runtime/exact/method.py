@@ -5,7 +5,7 @@ from dataclasses import replace
 from sojourn.compiler.ir.distributions import Exponential
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.measures import Query
-from sojourn.runtime.exact.chain import size_bound
+from sojourn.runtime.exact.chain import size_bound, size_text
 from sojourn.runtime.exact.qualitative import stand_ins
 from sojourn.runtime.exact.solver import Exact
 from sojourn.runtime.measures import answering
@@ -34,13 +34,9 @@ class StateSpaceMethod:
             return None
         if decline := real_state_decline(instance, "states to count"):
             return decline
-        states = size_bound(instance)
-        seconds = _SECONDS_PER_STATE * states
-        count = f"{states:,.0f}" if states <= options.max_states else f"{states:.1e}"
-        basis = f"the ranges allow {count} states"
-        if instance.unbounded:
-            basis += " below the first cut-offs"
-        return Offer(seconds, basis, _patience(instance))
+        return Offer(
+            _SECONDS_PER_STATE * size_bound(instance), size_text(instance, options), _patience(instance)
+        )
 
     def solve(self, task: Task) -> Solution:
         """Queries that are only compared with 0 or 1 are decided by graph search, and the rest solved."""

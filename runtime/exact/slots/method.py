@@ -2,7 +2,7 @@
 
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.measures import Query
-from sojourn.runtime.exact.chain import size_bound
+from sojourn.runtime.exact.chain import size_bound, size_text
 from sojourn.runtime.method import Decline, Offer, Solution, Task, real_state_decline, time_kind
 from sojourn.runtime.options import MethodKind, Options
 
@@ -24,15 +24,9 @@ class SlotMethod:
             return None
         if decline := real_state_decline(instance, "states to count"):
             return decline
-        states = size_bound(instance)
-        count = f"{states:,.0f}" if states <= options.max_states else f"{states:.1e}"
-        basis = f"the ranges allow {count} states"
-        if instance.unbounded:
-            basis += " below the first cut-offs"
         is_finite = not (instance.unbounded or (instance.flat.reads_time and not instance.period))
-        return Offer(
-            _SECONDS_PER_STATE * states, basis, _FINITE_PATIENCE if is_finite else _REFINING_PATIENCE
-        )
+        patience = _FINITE_PATIENCE if is_finite else _REFINING_PATIENCE
+        return Offer(_SECONDS_PER_STATE * size_bound(instance), size_text(instance, options), patience)
 
     def solve(self, task: Task) -> Solution:
         """With no queries, it counts the states."""

@@ -6,7 +6,7 @@ from sojourn.compiler.ir.distributions import Exponential
 from sojourn.compiler.ir.instance import Instance
 from sojourn.compiler.ir.measures import Query
 from sojourn.grammar.base.refusals import NotCovered
-from sojourn.runtime.exact.chain import size_bound
+from sojourn.runtime.exact.chain import size_bound, size_text
 from sojourn.runtime.measures import answering
 from sojourn.runtime.method import Decline, Offer, Solution, Task, real_state_decline, time_kind
 from sojourn.runtime.options import MethodKind, Options
@@ -36,11 +36,8 @@ class ForwardMethod:
                 event = instance.flat.events[position]
                 message = f"the time of `{event.label}` has no phases, so it is not solved beside `time`"
                 return Decline(NotCovered.at(event.span, message, "use --method simulate"))
-        states = size_bound(instance)
-        count = f"{states:,.0f}" if states <= options.max_states else f"{states:.1e}"
-        basis = f"the ranges allow {count} states" + " below the first cut-offs" * bool(instance.unbounded)
         patience = _REFINING_PATIENCE if instance.unbounded else _FINITE_PATIENCE
-        return Offer(_SECONDS_PER_STATE * states, basis, patience)
+        return Offer(_SECONDS_PER_STATE * size_bound(instance), size_text(instance, options), patience)
 
     def solve(self, task: Task) -> Solution:
         """All the times and rewards that share their stops come from one pass."""
