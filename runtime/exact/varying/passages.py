@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from sojourn.compiler.ir.terms import TIME
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.grammar.base.diagnostics import SojournError
 from sojourn.grammar.base.refusals import NotCovered
@@ -18,13 +19,22 @@ from sojourn.runtime.exact.varying.period_map import PeriodMap
 from sojourn.runtime.exact.varying.questions import ALGORITHM, Loss, Question, Rest, Solved, Window
 from sojourn.runtime.exact.varying.route import HIT, Leg, Place, Route
 from sojourn.runtime.exact.varying.sweep import Sweeper, weighed
-from sojourn.runtime.exact.varying.tallies import Arrival, Presence, Tally, peak_of, reward_of, sampled_rates
+from sojourn.runtime.exact.varying.tallies import (
+    Arrival,
+    Earning,
+    Presence,
+    Tally,
+    peak_of,
+    reward_of,
+    sampled_rates,
+)
 from sojourn.runtime.exact.varying.timed import Outset, outset_of, travel
 from sojourn.runtime.linear.forward.course import Accuracy, Masses
 from sojourn.runtime.linear.stationary import time_spent
 from sojourn.runtime.linear.vector import VANISHING, Goal
 
 _SEARCH = "graph search"
+_BY_RULE = "`until` may never hold, which makes a total infinite even if its reward dies out; use a late `by`"
 _JUST_INSIDE = 1e-3
 """Of the time at which the last leg begins, or of a unit if that is more."""
 _NEGLECTED = 1e-30
@@ -78,7 +88,14 @@ class Prospects:
             return NotCovered.at(
                 None, "the target may be missed, and then the reward takes both signs for ever"
             )
-        return Estimate(-math.inf if -1.0 in signs else math.inf, 0.0, _SEARCH)
+        term = tally.term if isinstance(tally, Earning) else None
+        may_fade = not any(signs) or (term is not None and term.uses & TIME)
+        return Estimate(
+            -math.inf if -1.0 in signs else math.inf,
+            0.0,
+            _SEARCH,
+            _BY_RULE if may_fade and isinstance(tally, Earning) else "",
+        )
 
 
 def solve(

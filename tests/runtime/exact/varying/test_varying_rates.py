@@ -397,3 +397,12 @@ def test_the_mean_stay_where_closing_time_empties_the_queue():
 def test_a_job_that_never_leaves_is_no_part_of_the_mean_stay():
     text = f"period 24\nstate n: 1..2 = 1\nevent a when n < 2 rate {WAVE} -> n += 1\n"
     holds(text + "event s when n > 1 rate 2 -> n -= 1\nqueue q: n, s takes n..n", W=("mean(stay(q))", 0.5))
+
+
+def test_a_discounted_total_whose_target_may_be_missed_says_why_it_is_infinite():
+    measures = holds(
+        unit("if time < 100 then 1 else 0"),
+        endless=("total(exp(-0.1 * time), until = not up)", math.inf),
+        late=("total(exp(-0.1 * time), until = not up, by = 1000)", 1 / 1.1),
+    )
+    assert "`by`" in measures["endless"].note
