@@ -40,7 +40,7 @@ class Reading(NamedTuple):
     """The mean time until the outcome is decided. Fits let through what bounded times forbid, and such a leak
     decides in the end however small it is. The value may then hold still, but this time does not."""
     lost: float = 0.0
-    """How much the cut-offs may have changed the value."""
+    """How much the cut-offs, or the end of a fit's tail, may have changed the value."""
     is_at_a_kink: bool = False
     """Whether it may be read at one moment, which these fits cannot tell from a kink of a bounded time."""
 

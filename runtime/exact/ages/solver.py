@@ -49,8 +49,8 @@ _MOST_RAISES = 4
 """Of the cut-offs, by half each, beyond those that serve the sketch."""
 _MOST_RAISES_FROM_LOW = 11
 """For a duration in a QBD, whose cut-off begins just past its thresholds."""
-_FIRST_CUT_OFF_ERROR = 1e-2
-"""Relative. The coarsest fits have no more digits."""
+_FIRST_DIGITS = 1e-2
+"""Relative. The coarsest fits are no nearer than this."""
 _FAR_TAIL = 1e-5
 """Of the whole moment. A tail below this is often a negligible term of a mean, and no simulation sees it."""
 _LIKELY = 1e-3
@@ -76,6 +76,16 @@ class _Series:
     def size(self, value: float) -> float:
         """What an error in this value is compared with."""
         return max(abs(value), self.request.compared_with, self.floor)
+
+    def limit(self) -> Limit | None:
+        """A far tail on whose first digits the fits disagree may lie past all their phases, unseen."""
+        is_even = self.ladder.is_even and not self.request.time
+        best = limit(self.readings, self.misfits, is_even)
+        if best is None or abs(best.value) >= self.floor or best.error < _FIRST_DIGITS * abs(best.value):
+            return best
+        unseen = [max(misfits) * self.floor / _FAR_TAIL for misfits in self.misfits]
+        readings = [r._replace(lost=r.lost + more) for r, more in zip(self.readings, unseen, strict=True)]
+        return limit(readings, self.misfits, is_even)
 
     @property
     def relative_error(self) -> float:
@@ -264,7 +274,7 @@ class Ages:
         series.readings.append(reading._replace(is_at_a_kink=ladder.is_at_a_kink(rung, request.time)))
         series.misfits.append(ladder.misfits(rung))
         series.stages.append(stage)
-        series.best = best = limit(series.readings, series.misfits, ladder.is_even and not request.time)
+        series.best = best = series.limit()
         if best and series.is_long_run and self._sketch.has_bounded_times:
             is_connected = _is_connected(series.stages[best.last - 2 : best.last + 1])
             series.best = best if is_connected else None
@@ -276,7 +286,7 @@ class Ages:
         most_raises = _MOST_RAISES
         if isinstance(series.request, DurationRequest):
             changes = [abs(reading.value - each.value) for each in series.readings[-2:]]
-            allowed = max(allowed, min(max(changes, default=math.inf), _FIRST_CUT_OFF_ERROR * size))
+            allowed = max(allowed, min(max(changes, default=math.inf), _FIRST_DIGITS * size))
             most_raises = _MOST_RAISES_FROM_LOW if self._sketch.shape else _MOST_RAISES
         return reading.lost <= allowed or series.ladder.raises >= most_raises
 

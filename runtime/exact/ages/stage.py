@@ -180,7 +180,12 @@ class Stage:
         lost = float(abs(reached[self.process.beyond].sum())) * self._at_stake(reward)
         if request.kind == "total":
             return Reading(usage.earned(reward) + reward.at_start.real, lost=lost * request.time)
-        return Reading(float(reached @ reward.rate), lost=lost)
+        value = float(reached @ reward.rate)
+        if not value and request.time > request.start:
+            steps = self.process.stopped_at(stops).steps()
+            if reward.rate[reachable(steps, self._start(request) != 0)].any():
+                raise np.linalg.LinAlgError("a chance has been rounded to 0")
+        return Reading(value, lost=lost)
 
     def _ends(self, request: Request) -> tuple[Flags, Flags]:
         """By node: whether it is a target, and whether it ends the passage either way."""

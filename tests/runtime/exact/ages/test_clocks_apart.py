@@ -165,3 +165,13 @@ def test_a_move_that_bounded_times_forbid_is_not_believed(measure, monkeypatch):
     event cross after uniform(1.2, 2) -> s = 3 - s
     measure m = """
     assert is_declined(text + measure)
+
+
+def test_a_chance_that_the_fits_round_to_0_is_not_called_0(monkeypatch):
+    monkeypatch.setattr(solver, "_MOST_SECONDS", 0.5)
+    assert is_declined("""state s: 0..2
+    state gone: bool
+    event one when s == 0 after lognormal(1, 4) -> s = 1
+    event two when s == 1 after weibull(0.5, 1) -> s = 2
+    event go when not gone after weibull(2, 10000) -> gone = true
+    measure m = prob(s < 2 and not gone, at = 3000)""")

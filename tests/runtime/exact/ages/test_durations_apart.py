@@ -109,3 +109,14 @@ def test_a_constant_that_is_kept_exact_begins_spells():
 def test_a_law_that_may_jump_is_declined(measure):
     with pytest.raises(sojourn.SolveError, match="can jump"):
         solve(QUEUE.format("exponential(1)", "constant(1)", 2) + f"measure m = {measure}", method="exact")
+
+
+def test_a_tail_past_the_phases_of_every_fit_is_within_its_error():
+    text = """state n: 0..1
+    event arrive after weibull(2, 1) -> n = 1
+    event serve when n > 0 after lognormal(0.3, 1) -> n = 0
+    queue line: n
+    measure m = prob(stay(line) > 100)"""
+    tail = solve(text, method="exact", tolerance=1e-3)["m"]
+    truth = stats.lognorm.sf(100, math.sqrt(math.log(2)), scale=0.3 / math.sqrt(2))
+    assert abs(tail.value - truth) <= tail.error < 1e-7
