@@ -26,7 +26,7 @@ def counts_of(process: Process, effort: Effort, clock: GeneralClock, rate: float
         return SquaredLife.of(law, rate, nodes, effort) or JumpCounts(law, rate, nodes, effort)
 
     law = clock.law
-    if isinstance(law, Pick) and _has_a_hidden_value(law, rate) and _is_cut_off(process):
+    if isinstance(law, Pick) and has_a_hidden_value(law, rate) and _is_cut_off(process):
         raise NotCovered.at(None, "a time picks a value so long and so rare that no cut-off would show it")
     if not isinstance(law, Pareto):
         return plain(law)
@@ -37,7 +37,7 @@ def counts_of(process: Process, effort: Effort, clock: GeneralClock, rate: float
     return ParetoLife(law, plain(Constant(law.scale, 0.0)), nodes, effort)
 
 
-def _has_a_hidden_value(law: Pick, rate: float) -> bool:
+def has_a_hidden_value(law: Pick, rate: float) -> bool:
     """Whether the longest value spans very many moves, and yet takes up little of the time."""
     longest = law.values[-1]
     return rate * longest > _FAR_MOVES and law.chances[-1] * longest < _UNFELT * law.mean

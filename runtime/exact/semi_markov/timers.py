@@ -30,9 +30,9 @@ class Timer(NamedTuple):
     def hides_long_lives(self, fastest: float) -> bool:
         """Whether it has a power tail, or an atom that a cut-off would not show beside moves so fast."""
         if isinstance(self.law, Pick):
-            from sojourn.runtime.exact.regenerative.counts import _has_a_hidden_value
+            from sojourn.runtime.exact.regenerative.counts import has_a_hidden_value
 
-            return _has_a_hidden_value(self.law, fastest / self.speed)
+            return has_a_hidden_value(self.law, fastest / self.speed)
         return self.law.tail_index < math.inf
 
 
