@@ -1,5 +1,6 @@
 """Marches through one stretch, and chooses the length and the kind of each step by nominal cost."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -33,6 +34,9 @@ _REGROWTH = 0.25
 share of it. So a try is made once explicit steps have cost more than it will."""
 _BOUND = 0.4
 """An explicit step of this share of what it could take was bound by the rates, and not by the fit."""
+_WATCHED, _STALLED_GROWTH, _STALLED_SHARE = 500, 4.0, 1e-10
+"""Steps have stalled, as in the waves of sin(1 / time), if so many more of them do not multiply the time
+covered by the second number, and it is still the third of all. Away from a pole it grows geometrically."""
 _MOST_SECONDS = 1000.0
 _FORESEEN_SHARE, _FORESEEN_STEPS = 0.1, 10
 """What is left costs at least this share of going on at the explicit pace, or so many implicit steps."""
@@ -123,7 +127,14 @@ class _March:
         self._span = self._width = end - now
         # The mass has to settle after whatever came before, which explicit steps do best.
         self._radau.width = 0.0
-        while now < end:
+        begin, covered = now, 0.0
+        for attempts in itertools.count(1):
+            if now >= end:
+                return
+            if attempts % _WATCHED == 0:
+                if now - begin < min(_STALLED_GROWTH * covered, _STALLED_SHARE * self._span):
+                    raise not_smooth()
+                covered = now - begin
             now = self._attempt(now, end)
             if len(times):
                 self._record.reach(now)

@@ -244,3 +244,8 @@ def test_two_cores_give_the_same_bits(monkeypatch, has_trap):
         rows.append(advance(edges, Functions(lambda t: 1 + t), [], [1], start).end.rows[0])
     assert (rows[0] == rows[1]).all()
     assert rows[1][:-1].sum() == pytest.approx(math.exp(-has_trap / 2), rel=1e-12)
+
+
+def test_waves_without_end_are_refused_once_the_steps_stall():
+    with pytest.raises(NotCovered, match="not smooth"):
+        advance([(0, 1, 1, 1), (1, 0, 1, 0)], Functions(lambda t: 1 + np.sin(2 / t)), [], [4])
