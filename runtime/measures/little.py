@@ -8,7 +8,8 @@ import functools
 from collections.abc import Callable, Sequence
 
 from sojourn.compiler.analysis.influence import variables_in
-from sojourn.compiler.ir.model import Flat, Outcome
+from sojourn.compiler.ir.draws import Counted
+from sojourn.compiler.ir.model import Draw, Flat, Outcome
 from sojourn.compiler.ir.simplify import rewritten
 from sojourn.compiler.ir.terms import DRAW, ZERO, Term, apply
 from sojourn.grammar.base.diagnostics import SojournError
@@ -57,19 +58,34 @@ def change_of(count: Term, outcome: Outcome) -> Term | None:
 
 @functools.lru_cache(maxsize=64)
 def _joining(flat: Flat, count: Term) -> dict[int, Term]:
-    """By event: the mean number of jobs that join as it fires. Empty if a draw or a policy has a say."""
+    """By event: the mean number of jobs that join as it fires. Empty if that is not known for some event."""
     if any(policy.variable in variables_in([count]) for policy in flat.policies):
         return {}
     joining = {}
     for number, event in enumerate(flat.events):
-        changes = [(each.chance, change) for each in event.outcomes if (change := change_of(count, each))]
-        if any(change.uses & DRAW for _, change in changes):
-            return {}
-        if changes:
-            joining[number] = apply("add", ZERO, *(_mean_rise(*each) for each in changes))
+        rises = []
+        for outcome in event.outcomes:
+            if change := change_of(count, outcome):
+                rise = _mean_batch(count, outcome) if change.uses & DRAW else apply("max", change, ZERO)
+                if rise is None:
+                    return {}
+                # An outcome that has no chance need have no value.
+                is_possible = apply("lt", ZERO, outcome.chance)
+                rises.append(apply("if", is_possible, apply("mul", outcome.chance, rise), ZERO))
+        if rises:
+            joining[number] = apply("add", ZERO, *rises)
     return joining
 
 
-def _mean_rise(chance: Term, change: Term) -> Term:
-    """An outcome that has no chance need have no value."""
-    return apply("if", apply("lt", ZERO, chance), apply("mul", chance, apply("max", change, ZERO)), ZERO)
+def _mean_batch(count: Term, outcome: Outcome) -> Term | None:
+    """The mean rise of a count that is one variable, if a draw that is never negative is added or taken."""
+    if count.op != "var":
+        return None
+    value = next(each.value for each in outcome.updates if each.variable == count.value)
+    if value.op not in ("add", "sub") or [each.op for each in value.args] != ["var", "draw"]:
+        return None
+    before, size = value.args
+    draw: Draw = size.value
+    if before.value != count.value or not isinstance(draw.law.sizes, Counted):
+        return None
+    return draw.law.mean_and_variance(*draw.args)[0] if value.op == "add" else ZERO

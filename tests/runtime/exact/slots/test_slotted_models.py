@@ -227,3 +227,8 @@ def test_the_mean_stay_follows_no_job():
 def test_a_job_that_never_leaves_is_no_part_of_the_mean_stay():
     text = "state n: 1..2 = 1\nevent s when n > 1 chance 0.5 -> n -= 1\n"
     check(text + "event a when n < 2 chance 0.3 -> n += 1\nqueue q: n, s takes n..n", {"mean(stay(q))": 2})
+
+
+def test_the_mean_stay_with_batches_in_and_out():
+    text = QUEUE + "event s chance 1 -> n -= binomial(n, 0.25)\nevent a chance 0.5 -> n += poisson(3)"
+    assert "Little" in check(text, {"mean(stay(q))": 4}).measures["m0"].algorithm
