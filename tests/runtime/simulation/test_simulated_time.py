@@ -38,6 +38,7 @@ def test_unlimited_servers_with_a_general_time():
         ("rate 0.5 / sqrt(time)", 1, 2),
         ("rate 1 / (5 - time)", 1, 2.5),
         ("rate 100 * exp(-((time - 50) / 0.01)^2)", 1 - exp(-sqrt(pi)), inf),
+        ("rate 0.5 / (1 + time)^2", 1 - exp(-0.5), inf),
         ("after uniform(0, 2) speed 2 * time", 1, 2 * sqrt(2) / 3),
     ],
 )

@@ -57,6 +57,8 @@ window or a panel does; or at once, since a rate is too near a pole to be follow
 JUST_PAST = 1.0 + 4.0 * SAME_TIME
 """A stay that ends at this multiple of a tally's time has passed it."""
 _CANDIDATE = -5
+_FADED = 1e-12
+"""A rate past the last moment has died out if it would fire less often than this in all the time so far."""
 
 
 def time_to_stop(tallies: Tallies, sums: Sums, clocks: Clocks) -> float:
@@ -174,7 +176,7 @@ def _is_endless(code: Code, step: Step, course: Course, ending: int, free: float
     if course.time[READ] < LAST_MOMENT:
         return False
     for event in range(code.events):
-        if step.rate[event] > 0.0:
+        if step.rate[event] * course.time[READ] > _FADED:
             return False
     return True
 
