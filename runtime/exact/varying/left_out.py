@@ -6,11 +6,12 @@ long as the chain remembers where it was.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from sojourn.compiler.analysis.intervals import bounds_of
+from sojourn.compiler.ir.terms import TIME, constant, substituted
 from sojourn.grammar.base.diagnostics import SolveError
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.estimate import Estimate
@@ -129,7 +130,9 @@ class Appraisal:
             bound = float(np.abs(bounds_of(tally.x.term, tally.x.constants.or_nan, ranges.__getitem__)).max())
             if bound <= math.exp(SAFETY) * max(far.peak(tally), 1.0):
                 return self._for_all(bound * span)
-        log_largest = far.log_largest(tally, max(time, _NO_TIME))
+        log_largest = far.log_largest(
+            as_it_is_read(self._route, self._question) or tally, max(time, _NO_TIME)
+        )
         if log_largest == math.inf:
             declared = instance.flat.variables[far.axes[0].variable]
             message = f"this mean may be infinite: `{declared.label}` rises too fast for this reward"
@@ -220,3 +223,13 @@ class Appraisal:
         """Whether paths are seen to pass the variable's cut-off."""
         losses = [self._solved.lost.get(variable), self._solved.flows.get(variable)]
         return any(loss and loss.value > 0 for loss in losses)
+
+
+def as_it_is_read(route: Route, question: Question) -> Earning | None:
+    """The reward of a mean at a time, with `time` put in, since no tick of the stand-in need fall there."""
+    tally = question.tally
+    if not (question.part == "rate" and isinstance(tally, Earning) and tally.x and tally.x.term.uses & TIME):
+        return None
+    place = route.place(question.time or 0.0)
+    term = substituted(tally.x.term, "time", constant(place.time))
+    return replace(tally, x=replace(tally.x, term=term))

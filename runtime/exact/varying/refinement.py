@@ -14,6 +14,7 @@ from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.exact.chain import Cuts
 from sojourn.runtime.exact.varying import passages, timed
 from sojourn.runtime.exact.varying.far_levels import FarLevels
+from sojourn.runtime.exact.varying.left_out import as_it_is_read
 from sojourn.runtime.exact.varying.long_run import LongRun
 from sojourn.runtime.exact.varying.paths import Paths
 from sojourn.runtime.exact.varying.period_map import Blurred
@@ -117,6 +118,7 @@ class Refinement:
             self._absolute = max(self._absolute**_BLURRED_POWER, FINEST)
             return
         bounds = list({bound: None for question in questions for bound in question.bounds()})
+        bounds += [read.x for each in questions if (read := as_it_is_read(route, each)) and read.x]
         probes: dict[tuple[object, ...], FarLevels] = {}
         wishes = Wishes(self._absolute)
         for question, solved in zip(questions, _with_exact_zeros(route, questions, solutions), strict=True):

@@ -126,9 +126,11 @@ def log_largest(
         return float(envelope[-1])
     if len(ladders) == 1 and explodes(asked) and Tail(heights, envelope).power > _LEAST_POWER:
         return math.inf
-    # Between rungs the reward grows smoothly, unless it starts from 0: then all of it comes at the lower one.
+    # Between rungs the reward grows smoothly, unless it starts from 0 or steps up from one level to the next:
+    # then all of it comes at the lower one.
     smooth = envelope[:-1] + np.log(np.minimum(np.diff(envelope) / np.diff(heights), 1.0))
-    rises = np.where(envelope[:-1] > -np.inf, smooth, envelope[1:])
+    is_a_step = (np.diff(levels) <= 1) & (np.diff(envelope) > _MODEST)
+    rises = np.where((envelope[:-1] > -np.inf) & ~is_a_step, smooth, envelope[1:])
     rises[np.isnan(rises)] = -np.inf
     for discounts in (_FEW_DISCOUNTS, _MANY_DISCOUNTS):
         tilts = np.zeros((len(discounts), len(levels)))

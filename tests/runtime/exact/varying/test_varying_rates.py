@@ -406,3 +406,10 @@ def test_a_discounted_total_whose_target_may_be_missed_says_why_it_is_infinite()
         late=("total(exp(-0.1 * time), until = not up, by = 1000)", 1 / 1.1),
     )
     assert "`by`" in measures["endless"].note
+
+
+@pytest.mark.parametrize("when", ["time >= 1", "time >= 2", "time == 2"])
+def test_a_far_step_in_a_reward_at_a_time(when):
+    truth = 2 + 1e60 * mpmath.gammainc(50, 0, 2, regularized=True)
+    text = "state n: 0..inf\nevent arrive rate 1 -> n += 1"
+    holds(text, m=(f"mean(n + 1e60 * (n >= 50 and {when}), at = 2)", truth))
