@@ -226,6 +226,8 @@ class Varying:
             if not np.array_equal(inner, other):
                 return None
             found.append(np.unique([first, inner]))
+            if stretch.end == self._horizon < math.inf and not process.cycle:
+                found.append(process.values(stretch, x.term, x.constants, stretch.end)[nodes])
         return np.unique(np.concatenate(found))
 
 

@@ -91,8 +91,12 @@ class Sweeper:
                         Reading(self._exactly(leg, time, masses, rates[:, position]), before, jumped)
                     )
                 else:
+                    rate = rates[:, position]
+                    if time == leg.stretch.end:
+                        # A switch at the horizon that only a reward feels has no leg of its own.
+                        rate = self._exactly(leg, time, course.end, rate)
                     earned = before + jumped + integrals[:, position]
-                    readings.append(Reading(rates[:, position], earned, self._nothing(masses)))
+                    readings.append(Reading(rate, earned, self._nothing(masses)))
             if end > begin:
                 before, jumped = before + jumped + integrals[:, -1], self._nothing(masses)
             masses = course.end

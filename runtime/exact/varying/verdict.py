@@ -13,7 +13,7 @@ from sojourn.runtime.exact.chain import Cuts
 from sojourn.runtime.exact.unbounded.beyond.left_out import PROBED
 from sojourn.runtime.exact.unbounded.history import LOOSEST
 from sojourn.runtime.exact.varying.far_levels import FarLevels
-from sojourn.runtime.exact.varying.left_out import Appraisal, Stakes
+from sojourn.runtime.exact.varying.left_out import Appraisal, Stakes, as_it_is_read
 from sojourn.runtime.exact.varying.questions import Question, Solved
 from sojourn.runtime.exact.varying.route import Route
 
@@ -80,7 +80,7 @@ class Verdict:
         scale = max(abs(estimate.value), self._question.compared_with)
         allowed = max(self._tolerance / 2 * scale, _LEAST_ERROR)
         blur = estimate.error
-        if blur > allowed and blur > _CLEARLY_ROUNDING * absolute * self._magnification(far, solved):
+        if blur > allowed and blur > _CLEARLY_ROUNDING * absolute * self._magnification(route, far, solved):
             allowed = 2 * blur
         if solved.lost or solved.flows:
             appraisal = Appraisal(route, far, self._question, solved, self._decays(route.cuts, solved))
@@ -121,15 +121,16 @@ class Verdict:
         )
         return SolveError.at(None, message, "bound the range, or use --method exact with more --max-states")
 
-    def _magnification(self, far: FarLevels, solved: Solved) -> float:
+    def _magnification(self, route: Route, far: FarLevels, solved: Solved) -> float:
         """About the most by which the error multiplies the absolute accuracy; infinite if that is unknown."""
         question = self._question
         if question.part == "ever":
             return math.inf
         time = question.time or 0.0
         periods = 1 + (time + solved.memory) / (solved.window.end or 1.0)
+        read = as_it_is_read(route, question)
         span = 1.0 if question.part in ("rate", "steady") else time
-        return max(far.peak(question.tally) * span, 1.0) * periods
+        return max(far.peak(read or question.tally) * span, 1.0) * periods
 
     def _stakes(self, appraisal: Appraisal, solved: Solved, allowed: float) -> Stakes | Estimate:
         question = self._question

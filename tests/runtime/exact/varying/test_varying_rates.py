@@ -413,3 +413,17 @@ def test_a_far_step_in_a_reward_at_a_time(when):
     truth = 2 + 1e60 * mpmath.gammainc(50, 0, 2, regularized=True)
     text = "state n: 0..inf\nevent arrive rate 1 -> n += 1"
     holds(text, m=(f"mean(n + 1e60 * (n >= 50 and {when}), at = 2)", truth))
+
+
+@pytest.mark.parametrize(
+    "formula, truth",
+    [
+        ("mean(floor(time), at = 2)", 2),
+        ("mean(up + 3 * (up and time >= 2), at = 2)", 4 * math.exp(-2)),
+        ("mean(if time < 0.3 then 1 else 5, at = 0.1 * 3)", 5),
+        ("mean(if time <= 0.3 then 1 else 5, at = 0.1 * 3)", 1),
+        ("quantile(floor(time), 0.5, at = 2)", 2),
+    ],
+)
+def test_a_reward_that_switches_at_the_last_time_that_is_asked_for(formula, truth):
+    holds(unit("1"), m=(formula, truth))
