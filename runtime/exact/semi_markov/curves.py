@@ -8,16 +8,16 @@ from numpy.polynomial import chebyshev, legendre
 
 from sojourn.compiler.markov.vanishing import Indices
 from sojourn.grammar.base.array_types import Floats
-from sojourn.runtime.exact.regenerative.constant import radau
+from sojourn.runtime.linear import collocation
 
 
 @functools.cache
-def closed_rule(order: int) -> radau.Rule:
+def closed_rule(order: int) -> collocation.Rule:
     """A panel's start, and then so many Radau points, of which the last is its end."""
-    return radau.rule_at(np.append(-1.0, 2 * radau.rule(order).points - 1))
+    return collocation.rule_at(np.append(-1.0, 2 * collocation.rule(order).points - 1))
 
 
-def basis(rule: radau.Rule, places: Floats) -> Floats:
+def basis(rule: collocation.Rule, places: Floats) -> Floats:
     """`rule.values` for many places, by the recurrence of Chebyshev polynomials, which needs no division."""
     degree = len(rule.points) - 1
     series = np.linalg.inv(chebyshev.chebvander(2 * rule.points - 1, degree))
@@ -29,7 +29,7 @@ def basis(rule: radau.Rule, places: Floats) -> Floats:
 class Curve(NamedTuple):
     """A function from 0 on, whose values are arrays. It is 0 before."""
 
-    rule: radau.Rule
+    rule: collocation.Rule
     edges: Floats
     """One more than there are panels."""
     values: Floats

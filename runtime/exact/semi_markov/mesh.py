@@ -4,6 +4,7 @@ Whatever can change is given marks at the pace at which it does: each density by
 where chances underflow; all functions by the logarithm of the age, since a density may be singular at 0; and
 the exponential moves from the start of each span, where an atom or a corner sets them off. A panel is nowhere
 wider than the gap between any of those marks. So there is no age that a mesh does not look at, and the change
+from sojourn.runtime.linear import collocation
 from one level to the next can speak for the error.
 """
 
@@ -18,7 +19,6 @@ from sojourn.compiler.markov.vanishing import Indices
 from sojourn.grammar.base.array_types import Floats
 from sojourn.grammar.base.machine import check_memory
 from sojourn.grammar.base.refusals import NotCovered
-from sojourn.runtime.exact.regenerative.constant import radau
 from sojourn.runtime.exact.semi_markov.episodes import MOVE, Episodes
 from sojourn.runtime.exact.semi_markov.timers import SAME_TIME, Span, Timer
 from sojourn.runtime.linear.vector import EPSILON
@@ -62,7 +62,7 @@ class Mesh:
         self, episodes: Episodes, level: int, horizon: float | None = None, soonest: float = math.inf
     ) -> None:
         self._episodes = episodes
-        self.rule = radau.rule(min(_FIRST_ORDER + 2 * level, _LAST_ORDER))
+        self.rule = collocation.rule(min(_FIRST_ORDER + 2 * level, _LAST_ORDER))
         self.stages = _stages(len(self.rule.points))
         """By point: the integrals up to it of the polynomials that are 1 at one point each."""
         running = np.flatnonzero(episodes.held[episodes.is_visited].any(axis=0))
@@ -217,7 +217,7 @@ class Mesh:
 
 @cache
 def _stages(order: int) -> Floats:
-    rule = radau.rule(order)
+    rule = collocation.rule(order)
     return np.vstack([rule.integrals(rule.points[:-1]), rule.weights])
 
 

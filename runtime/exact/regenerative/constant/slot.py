@@ -15,6 +15,7 @@ from sojourn.runtime.exact.regenerative.earnings import Earnings
 from sojourn.runtime.exact.regenerative.problem import Problem
 from sojourn.runtime.exact.regenerative.storage import compact
 from sojourn.runtime.exact.regenerative.ticks import Moment
+from sojourn.runtime.linear import collocation
 from sojourn.runtime.linear.transient import squaring
 from sojourn.runtime.linear.vector import EPSILON
 
@@ -73,7 +74,7 @@ class Slot:
         self._delays = delays
         self._mesh = mesh
         self._earnings = earnings
-        self._rule = radau.rule(mesh.order)
+        self._rule = collocation.rule(mesh.order)
         self._widths = np.diff(mesh.edges)
         self._panels = [radau.Panel(delays.generator, width, self._rule) for width in self._widths]
         self._width = delays.record_width(mesh.points)

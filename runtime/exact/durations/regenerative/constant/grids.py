@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sojourn.grammar.base.array_types import Floats
-from sojourn.runtime.exact.regenerative.constant import grading, radau
+from sojourn.runtime.exact.regenerative.constant import grading
+from sojourn.runtime.linear import collocation
 
 _KEPT_GRIDS = 64
 """Stretches of few different lengths alternate, even where the constants have no common measure."""
@@ -17,7 +18,7 @@ class Grid(NamedTuple):
     """Panels on one stretch, in times from its beginning."""
 
     edges: Floats
-    rule: radau.Rule
+    rule: collocation.Rule
     widths: Floats
     points: Floats
     weights: Floats
@@ -31,7 +32,7 @@ class Grid(NamedTuple):
         return matrix.reshape(len(places), -1)
 
 
-def grid_on(edges: Floats, rule: radau.Rule) -> Grid:
+def grid_on(edges: Floats, rule: collocation.Rule) -> Grid:
     """The rule, scaled to each of these panels."""
     widths = np.diff(edges)
     points = edges[:-1, None] + np.outer(widths, rule.points)
@@ -50,7 +51,7 @@ class Grids:
         self._level = level
         self._from_both_ends = from_both_ends
         # A far tail is made of lives with many moves, however slow those are, so no panel counts as short.
-        self.rule = radau.rule(grading.order(grading.PANEL_MOVES, level, tolerance))
+        self.rule = collocation.rule(grading.order(grading.PANEL_MOVES, level, tolerance))
         self.of = functools.lru_cache(_KEPT_GRIDS)(self._grid)
         """The grid for a stretch of some length."""
         self.restriction = functools.lru_cache(_KEPT_GRIDS)(self._restriction)
