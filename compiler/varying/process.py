@@ -13,7 +13,7 @@ import numpy as np
 from sojourn.compiler.codegen import faults
 from sojourn.compiler.ir.evaluation import Evaluator
 from sojourn.compiler.ir.instance import Instance
-from sojourn.compiler.ir.terms import ONE, Term
+from sojourn.compiler.ir.terms import ONE, TIME, Term
 from sojourn.compiler.markov.connectivity import reachable
 from sojourn.compiler.markov.exploration import too_many_states
 from sojourn.compiler.markov.graph import Graph
@@ -30,6 +30,7 @@ from sojourn.compiler.varying.switches import SAME_TIME
 from sojourn.compiler.varying.weighing import Scales, Weighed
 from sojourn.grammar.base import cost
 from sojourn.grammar.base.array_types import Flags, Floats
+from sojourn.grammar.base.refusals import NotCovered
 
 __all__ = ["EndlessSwitches", "VaryingProcess"]
 
@@ -59,6 +60,7 @@ class VaryingProcess:
         raised.
         """
         self.instance = instance
+        self._has_measures_cuts = any(term.uses & TIME and term.kind != "bool" for term, _ in terms)
         highs = [(cuts or {}).get(position, high) for position, high in enumerate(instance.high)]
         self._parts = Parts(instance, list(zip(instance.low, highs, strict=True)))
         self._schedule = schedule = Schedule(self._parts, terms, horizon)
@@ -206,7 +208,11 @@ class VaryingProcess:
                     event = self._parts.strands[edges.timed_by[edge]].origin
                     state = self._state(self._states(stretch)[edges.sources[edge]])
                     error = faults.bad_timing(self.instance, event, state, piece.probe)
-                    raise faults.from_time(error, offset + piece.begin, offset + piece.probe)
+                    fault = faults.from_time(error, offset + piece.begin, offset + piece.probe)
+                    if piece.end == math.inf and self._has_measures_cuts:
+                        # A measure's own cuts can put the last stretch where a rising hazard overflows.
+                        raise NotCovered.at(None, f"a rate has no value at time {piece.probe:g}")
+                    raise fault
 
     def _state(self, number: int) -> list[float]:
         return self._chain.space.state(number)[: len(self.instance.flat.variables)]
