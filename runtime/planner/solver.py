@@ -20,6 +20,7 @@ from sojourn.grammar.base.diagnostics import (
 from sojourn.grammar.base.machine import memory_capped
 from sojourn.runtime.estimate import Estimate
 from sojourn.runtime.measures.combine import combine, queries_in, written_queries
+from sojourn.runtime.measures.functions.sums import unless_fading
 from sojourn.runtime.measures.requests import bind
 from sojourn.runtime.method import PointMeasures, time_kind
 from sojourn.runtime.options import (
@@ -167,6 +168,10 @@ class Solver:
     def _answer(self, instance: Instance, points: list[PointMeasures]) -> Outcome:
         with memory_capped(self.options.max_memory):
             outcome = Planner(instance, points, self.options, self._explored, self._is_prompt).run()
+        for point in points:
+            for call in filter(lambda each: each.reads_time, point.queries):
+                kind, answer = point.answers[call]
+                point.answers[call] = (kind, unless_fading(call, answer))
         self._explored = outcome.explored
         return outcome
 

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sojourn.compiler.ir.terms import TIME
 from sojourn.grammar.base.array_types import Flags, Floats
 from sojourn.grammar.base.diagnostics import SojournError
 from sojourn.grammar.base.refusals import NotCovered
@@ -88,14 +87,8 @@ class Prospects:
             return NotCovered.at(
                 None, "the target may be missed, and then the reward takes both signs for ever"
             )
-        term = tally.term if isinstance(tally, Earning) else None
-        may_fade = not any(signs) or (term is not None and term.uses & TIME)
-        return Estimate(
-            -math.inf if -1.0 in signs else math.inf,
-            0.0,
-            _SEARCH,
-            _BY_RULE if may_fade and isinstance(tally, Earning) else "",
-        )
+        note = _BY_RULE if isinstance(tally, Earning) and not any(signs) else ""
+        return Estimate(-math.inf if -1.0 in signs else math.inf, 0.0, _SEARCH, note)
 
 
 def solve(

@@ -7,6 +7,7 @@ import mpmath
 import pytest
 from support import assert_right, solve
 
+import sojourn
 from sojourn.runtime.exact.varying import period_map
 from sojourn.runtime.linear.forward import layout
 
@@ -362,11 +363,8 @@ def test_waves_in_a_hazard_are_no_trend():
 
 
 def test_a_reward_that_compounds():
-    holds(
-        unit("0.1"),
-        slower=("total(1.05^time, until = not up)", 1 / (0.1 - math.log(1.05))),
-        faster=("total(1.25^time, until = not up)", math.inf),
-    )
+    holds(unit("0.1"), slower=("total(1.05^time, until = not up)", 1 / (0.1 - math.log(1.05))))
+    assert "may be infinite" in exact(unit("0.1"), m="total(1.25^time, until = not up)")["m"].problem
 
 
 def test_a_reward_that_nearly_keeps_up_with_the_hazard_is_not_infinite():
@@ -399,13 +397,17 @@ def test_a_job_that_never_leaves_is_no_part_of_the_mean_stay():
     holds(text + "event s when n > 1 rate 2 -> n -= 1\nqueue q: n, s takes n..n", W=("mean(stay(q))", 0.5))
 
 
-def test_a_discounted_total_whose_target_may_be_missed_says_why_it_is_infinite():
-    measures = holds(
-        unit("if time < 100 then 1 else 0"),
-        endless=("total(exp(-0.1 * time), until = not up)", math.inf),
-        late=("total(exp(-0.1 * time), until = not up, by = 1000)", 1 / 1.1),
-    )
-    assert "`by`" in measures["endless"].note
+@pytest.mark.parametrize("event", ["event flip rate 1", "time discrete event flip chance 0.5"])
+def test_a_discounted_total_whose_target_may_be_missed_is_not_called_infinite(event):
+    text = f"state on: bool {event} -> on = not on measure m = total(on * exp(-time / 100), until = false)"
+    assert "use a late `by`" in sojourn.loads(text).solve()["m"].problem
+
+
+def test_a_hazard_that_overflows_long_after_the_last_life_is_no_fault():
+    text = """state dead: bool  event die when not dead rate 5e-5 * exp(0.09 * time) -> dead = true
+        measure annuity = total((time >= 65) * exp(-0.03 * time), until = dead)"""
+    annuity = sojourn.loads(text).solve(tolerance=0.05)["annuity"]
+    assert abs(annuity.value - 1.473151839382607) <= 2 * annuity.error
 
 
 @pytest.mark.parametrize("when", ["time >= 1", "time >= 2", "time == 2"])
