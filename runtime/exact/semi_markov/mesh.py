@@ -4,7 +4,6 @@ Whatever can change is given marks at the pace at which it does: each density by
 where chances underflow; all functions by the logarithm of the age, since a density may be singular at 0; and
 the exponential moves from the start of each span, where an atom or a corner sets them off. A panel is nowhere
 wider than the gap between any of those marks. So there is no age that a mesh does not look at, and the change
-from sojourn.runtime.linear import collocation
 from one level to the next can speak for the error.
 """
 
@@ -21,6 +20,7 @@ from sojourn.grammar.base.machine import check_memory
 from sojourn.grammar.base.refusals import NotCovered
 from sojourn.runtime.exact.semi_markov.episodes import MOVE, Episodes
 from sojourn.runtime.exact.semi_markov.timers import SAME_TIME, Span, Timer
+from sojourn.runtime.linear import collocation
 from sojourn.runtime.linear.vector import EPSILON
 
 _FIRST_ORDER, _LAST_ORDER = 12, 20
