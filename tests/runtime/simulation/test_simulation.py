@@ -23,7 +23,7 @@ def assert_methods_agree(model, parameters):
 
 
 @pytest.mark.parametrize("name", [name for name in bundled() if name != "fixed_patience"])
-def test_bundled_specs(name):
+def test_bundled_specs_by_both_methods(name):
     """Fixed patience has no exact answer, and `test_library.py` holds it against a closed form."""
     assert_methods_agree(sojourn.load(name), VISIBLE.get(name))
 
