@@ -213,5 +213,6 @@ def test_a_note_says_each_thing_once():
     event done when busy after lognormal(1, 0.25) -> busy = false
     event late when busy after constant(30) -> busy = false
     event next when not busy after uniform(0, 2) -> busy = true
+    event jolt after pareto(9, 40) -> restart late
     measure cost = freq(done) + freq(late)""").solve(max_events=10**5)["cost"]
     assert found.note.count("simulated because") == 1
